@@ -1,0 +1,32 @@
+"""Biot poroelasticity for Firedrake, solved with monolithic multigrid.
+
+Names are imported on first use, so that `lfa` and `exact` work where Firedrake is not installed.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_SUBPACKAGES = ("exact", "lfa")
+_MODULES = {
+    "BiotError": "errors",
+    "CheckpointError": "errors",
+    "ConvergenceError": "errors",
+    "InputError": "errors",
+    "MeshError": "errors",
+}
+
+__all__ = sorted([*_MODULES, *_SUBPACKAGES])
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return import_module(f"{__name__}.{name}")
+    if name in _MODULES:
+        return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""The private Firedrake names that we cannot do without, in one place."""

@@ -1,0 +1,1 @@
+"""Time stepping, and the results derived from a state."""

@@ -1,0 +1,1 @@
+"""How one linear system is solved: presets, transfers and smoothers."""
