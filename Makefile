@@ -1,0 +1,32 @@
+RUN := scripts/with-firedrake
+WORKERS ?= 2
+
+.PHONY: help demo test lint wheel-check bench bench-quick paper paper-quick
+
+help: ## List these targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' Makefile
+	@echo "Each uses the active Firedrake. Without one, the first builds it (about 20 minutes)."
+
+demo: ## Consolidate the clay under a strip footing
+	@$(RUN) python3 demos/footing.py $(ARGS)
+
+test: ## Run the tests (ARGS=tests/exact picks some)
+	@$(RUN) --test python3 -m pytest -n $(WORKERS) --dist loadfile $(ARGS)
+
+lint: ## Check style and types
+	@$(RUN) --test sh -ec 'python3 -m ruff check; python3 -m ruff format --check; python3 -m mypy'
+
+wheel-check: ## Build a wheel and run the README's script with it
+	@$(RUN) python3 scripts/check_wheel.py
+
+bench: ## Time the solvers against MUMPS
+	@$(RUN) python3 benchmarks/run.py $(ARGS)
+
+bench-quick: ## The same, on small meshes
+	@$(RUN) python3 benchmarks/run.py --quick $(ARGS)
+
+paper: ## Reproduce the paper's tables
+	@$(RUN) python3 demos/paper/run.py $(ARGS)
+
+paper-quick: ## The same, on small meshes
+	@$(RUN) python3 demos/paper/run.py --quick $(ARGS)

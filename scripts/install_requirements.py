@@ -1,0 +1,42 @@
+"""Install the requirements in setup.cfg that this Python lacks, but not the package itself.
+
+Usage: install_requirements.py [EXTRA...]
+"""
+
+import subprocess
+import sys
+from configparser import ConfigParser
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+
+from packaging.requirements import Requirement
+
+# Built against the machine's MPI and PETSc: pip must never replace these in a working Firedrake.
+COMPILED = {"firedrake", "h5py", "mpi4py", "petsc4py"}
+
+
+def is_missing(requirement: Requirement) -> bool:
+    """Tell whether pip has to install or upgrade a requirement."""
+    if requirement.name in COMPILED:
+        return False
+    try:
+        return not requirement.specifier.contains(version(requirement.name), prereleases=True)
+    except PackageNotFoundError:
+        return True
+
+
+def main(extras: list[str]) -> None:
+    """Install what the package and its `extras` need."""
+    config = ConfigParser()
+    config.read(Path(__file__).parents[1] / "setup.cfg")
+    lists = [config["options"]["install_requires"]]
+    lists += [config["options.extras_require"][extra] for extra in extras]
+    lines = [line for text in lists for line in text.splitlines() if line]
+    missing = [line for line in lines if is_missing(Requirement(line))]
+    if missing:
+        print(f"Installing {', '.join(missing)} in {sys.prefix}", flush=True)
+        sys.exit(subprocess.call([sys.executable, "-m", "pip", "install", "--quiet", *missing]))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
