@@ -1,0 +1,17 @@
+"""Problems with known solutions, in NumPy alone.
+
+Each class takes the material by the keywords of `Material`, and has the methods
+``pressure(points, time)`` and ``displacement(points, time)``.
+
+Examples
+--------
+>>> column = Terzaghi(youngs_modulus=3e7, poisson_ratio=0.3, permeability=1e-15, viscosity=1e-3,
+...                   height=10, load=1e5)
+>>> print(column.pressure([0, 5], 0).round())
+100000.0
+"""
+
+from firedrake_biot.exact.barry_mercer import BarryMercer
+from firedrake_biot.exact.consolidation import Cryer, Mandel, Terzaghi
+
+__all__ = ["BarryMercer", "Cryer", "Mandel", "Terzaghi"]

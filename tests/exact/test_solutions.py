@@ -1,0 +1,216 @@
+"""The exact solutions against tabulated values, their series and Biot's equations."""
+
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import brentq
+from scipy.special import erf
+
+from firedrake_biot import InputError
+from firedrake_biot.exact import BarryMercer, Cryer, Mandel, Terzaghi
+
+
+def material(shear, bulk, alpha, biot_modulus, mobility):
+    return {
+        "youngs_modulus": 9 * bulk * shear / (3 * bulk + shear),
+        "poisson_ratio": (3 * bulk - 2 * shear) / (6 * bulk + 2 * shear),
+        "permeability": mobility * 1e-3,
+        "viscosity": 1e-3,
+        "biot_coefficient": alpha,
+        "biot_modulus": biot_modulus,
+    }
+
+
+ROCK = material(0.75, 1, 0.6, 1 / 0.2125, 1.5)
+COLUMN = Terzaghi(**material(3, 4, 0.6, 16, 1.5), height=10, load=1)
+SLAB = Mandel(**ROCK, half_width=1, load=1)
+BALL = Cryer(**ROCK, radius=2, load=1)
+SQUARE = BarryMercer(youngs_modulus=1e5, poisson_ratio=0.4, permeability=1e-2, viscosity=1)
+
+
+def test_terzaghi_table():
+    times = np.array([0.1, 1, 5])
+    pressures = [
+        [0.314349, 0.695747, 0.697674],
+        [0.104573, 0.454592, 0.616239],
+        [0.024848, 0.112314, 0.158836],
+    ]
+    assert_allclose(COLUMN.consolidation_coefficient, 13.953488, atol=1e-6)
+    assert_allclose(COLUMN.undrained_pressure, 0.697674, atol=1e-6)
+    assert_allclose(COLUMN.pressure([[9], [5], [0]], times[:, None]), pressures, atol=1e-6)
+    settlement = -COLUMN.displacement([3, 10], times)[:, 1]
+    assert_allclose(settlement, [0.796489, 0.947276, 1.174161], atol=1e-6)
+
+
+def test_mandel_table():
+    times = [0, 0.002, 0.03, 0.11, 0.35]
+    centre = [0.479520, 0.489901, 0.485128, 0.271464, 0.042713]
+    plate = [-0.04182484, -0.04273027, -0.04550918, -0.04914670, -0.05267466]
+    assert_allclose(SLAB.pressure([0, 0], times), centre, atol=1e-6)
+    assert_allclose(SLAB.displacement([0.3, 0.1], times)[:, 1], plate, atol=1e-8)
+
+
+def test_cryer_table():
+    times = np.array([0, 0.01, 0.05, 0.1, 0.2, 0.5]) * 4 / BALL.consolidation_coefficient
+    centre = [1.048035, 1.158234, 1.246615, 1.012207, 0.492475, 0.049283]
+    half_way = [1.048035, 1.157353, 1.016946, 0.705782, 0.328588, 0.032807]
+    assert_allclose(BALL.pressure([0, 0, 0], times), centre, atol=1e-6)
+    assert_allclose(BALL.pressure([0.6, 0, -0.8], times), half_way, atol=1e-6)
+
+
+@pytest.mark.parametrize("scaled_time", [1e-4, 1e-2, 1, 30])
+def test_mandel_series_without_storage(scaled_time):
+    slab = replace(SLAB, biot_modulus=np.inf, biot_coefficient=1, poisson_ratio=0.2)
+    ratio = (1 - 0.2) / (0.5 - 0.2)
+    starts = np.pi * np.arange(300) + 0.01
+    a = np.array(
+        [brentq(lambda a: np.sin(a) - ratio * a * np.cos(a), s, s + 2, xtol=1e-15) for s in starts]
+    )
+    x = np.linspace(-1, 1, 41)[:, None]
+    terms = np.sin(a) / (a - np.sin(a) * np.cos(a)) * (np.cos(a * x) - np.cos(a))
+    pressure = slab.pressure(x * [1, 0], scaled_time / slab.consolidation_coefficient)
+    assert_allclose(pressure, terms @ np.exp(-(a**2) * scaled_time), rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("time", [1e-20, 1e-12, 1e-4])
+@pytest.mark.parametrize(
+    "solution, surface", [(COLUMN, [10.0]), (SLAB, [1.0, 0]), (BALL, [0, 0, 2.0])]
+)
+def test_early_boundary_layer_is_an_error_function(solution, surface, time):
+    size, width = max(surface), 2 * np.sqrt(solution.consolidation_coefficient * time)
+    points = np.outer(1 - np.linspace(0, 4, 9) * width / size, surface)
+    expected = solution.undrained_pressure * erf((size - points.max(axis=1)) / width)
+    # A body that is not confined feels the layer's shrinkage, in proportion to its width.
+    tolerance = 1e-15 * size / width + (1e-12 if solution is COLUMN else width / size)
+    assert_allclose(solution.pressure(points, time), expected, rtol=0, atol=tolerance)
+
+
+def test_limits_without_storage():
+    column, slab, ball = (replace(s, biot_modulus=np.inf) for s in (COLUMN, SLAB, BALL))
+    assert_allclose(column.pressure([[0], [10]], 0), 1 / 0.6, rtol=1e-12)
+    assert_allclose(slab.pressure([1, 0], 0), 0.5 / 0.6, rtol=1e-12)
+    assert_allclose(ball.pressure([0, 2, 0], 0), 1 / 0.6, rtol=1e-12)
+    assert_allclose(column.displacement([10], [0, np.inf]), [[0], [-10 / 8]], atol=1e-12)
+    assert_allclose(slab.displacement([1, 1], 0), [1 / 3, -1 / 3], atol=1e-12)
+    assert_allclose(ball.displacement([2, 0, 0], [0, np.inf])[:, 0], [0, -2 / 3], atol=1e-12)
+    assert_allclose(ball.pressure([1, 0, 0], np.inf), 0, atol=1e-12)
+
+
+def gradient(field, step=2e-3):
+    """Differentiate along a new last axis, to fourth order."""
+
+    def derivative(x, t):
+        shifts = step * np.eye(x.shape[-1])
+        near, far = (
+            np.stack([field(x + n * h, t) - field(x - n * h, t) for h in shifts], axis=-1)
+            for n in (1, 2)
+        )
+        return (8 * near - far) / (12 * step)
+
+    return derivative
+
+
+def stress(solution):
+    nu = solution.poisson_ratio
+    shear = solution.youngs_modulus / (2 + 2 * nu)
+
+    def total(x, t):
+        du = gradient(solution.displacement)(x, t)
+        mean = 2 * shear * nu / (1 - 2 * nu) * np.trace(du)
+        mean -= solution.biot_coefficient * solution.pressure(x, t)
+        return shear * (du + du.T) + mean * np.eye(len(x))
+
+    return total
+
+
+@pytest.mark.parametrize(
+    "solution, point, time",
+    [
+        (replace(COLUMN, height=1.5, load=2), [0, 0.9], 0.02),
+        (replace(SLAB, half_width=1.5, load=2), [-0.7, 0.2], 0.05),
+        (replace(SLAB, biot_modulus=np.inf), [0.7, 0.2], 0.01),
+        (replace(BALL, load=2), [0.5, -0.9, 0.7], 0.05),
+        (replace(BALL, biot_modulus=np.inf), [0.1, 0.05, 0], 0.05),
+        (BarryMercer(**ROCK, well=(0.3, 0.6)), [0.55, 0.4], 0.1),
+    ],
+)
+def test_equations(solution, point, time):
+    x = np.array(point)
+    force = np.einsum("ijj", gradient(stress(solution))(x, time))
+    assert np.abs(force).max() < 1e-5 * np.abs(gradient(solution.pressure)(x, time)).max()
+
+    def content(t):
+        dilation = np.trace(gradient(solution.displacement)(x, t))
+        stored = solution.pressure(x, t) / solution.biot_modulus
+        return stored + solution.biot_coefficient * dilation
+
+    rate = (content(1.001 * time) - content(0.999 * time)) / (0.002 * time)
+    inflow = 1.5 * np.trace(gradient(gradient(solution.pressure))(x, time))
+    assert_allclose(rate, inflow, rtol=1e-5)
+
+
+def test_surfaces_carry_the_load():
+    inside = np.array([5, 10, 15, 20]) * 1e-3  # extrapolate: differences cannot cross the surface
+    for solution, surface, load in [
+        (BALL, np.array([2.0, 0, 0]), 1),
+        (SLAB, np.array([1.0, 0]), 0),
+    ]:
+        normal_stress = [stress(solution)(surface * (1 - d), 0.1)[0, 0] for d in inside]
+        assert_allclose(np.polyfit(inside, normal_stress, 3)[-1], -load, atol=1e-6)
+
+
+@pytest.mark.parametrize("scaled_time", [0.05, np.pi / 2, 3 * np.pi / 2, 100])
+def test_barry_mercer_series(scaled_time):
+    k = np.pi * np.arange(1, 1501)
+    eigenvalue = k[:, None] ** 2 + k**2
+    response = eigenvalue * np.sin(scaled_time) - np.cos(scaled_time)
+    response = (response + np.exp(-eigenvalue * scaled_time)) / (eigenvalue**2 + 1)
+    # The filter makes the series converge fast away from the well.
+    source = np.sin(k / 4) * np.exp(-36 * (k / k[-1]) ** 8)
+    modes = 8 * np.outer(source, source) * response
+    confined_modulus = 1e5 * 0.6 / (1.4 * 0.2)
+    time = scaled_time / (confined_modulus * 1e-2)
+    for x, y in [(0.25, 0.31), (0.7, 0.4), (0, 0.6), (0.95, 1)]:
+        p = np.sin(k * x) @ modes @ np.sin(k * y)
+        ux = -(k * np.cos(k * x)) @ (modes / eigenvalue) @ np.sin(k * y)
+        uy = -np.sin(k * x) @ (modes / eigenvalue) @ (k * np.cos(k * y))
+        assert_allclose(SQUARE.pressure([x, y], time) / confined_modulus, p, rtol=0, atol=1e-11)
+        assert_allclose(SQUARE.displacement([x, y], time), [ux, uy], rtol=0, atol=1e-11)
+
+
+def test_barry_mercer_starts_from_rest():
+    points = [[0.25, 0.25], [0.25, 0.2501], [0.5, 0.5]]
+    assert not SQUARE.pressure(points, 0).any() and not SQUARE.displacement(points, 0).any()
+    assert SQUARE.pressure(points[0], 1e-9) == np.inf
+    # Early on, the volume injected so far, (c t)², pushes the solid straight outwards.
+    u = SQUARE.displacement(points[1], 1e-12 / SQUARE.consolidation_coefficient)
+    assert_allclose(u[1], 1e-24 / (2 * np.pi * 1e-4), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "call, message",
+    [
+        (lambda: replace(BALL, poisson_ratio=0.5), "poisson_ratio is 0.5"),
+        (lambda: replace(BALL, radius=np.nan), "radius is nan"),
+        (lambda: replace(SQUARE, well=(1, 0.5)), "inside the unit square"),
+        (lambda: replace(SQUARE, biot_coefficient=0), "biot_modulus is inf"),
+        (lambda: COLUMN.pressure([0, -1], 1), "is -1.0, outside"),
+        (lambda: COLUMN.pressure(np.linspace(0, 10, 5), 1), r"shape \(5,\)"),
+        (lambda: SLAB.pressure([0, 0], -1), "time -1.0"),
+        (lambda: SLAB.pressure(np.zeros((4, 2)), [1, 2, 3]), "do not match"),
+        (lambda: SQUARE.pressure([0.5, 0.5], np.inf), "never settles"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(InputError, match=message):
+        call()
+
+
+def test_needs_no_firedrake():
+    code = "import sys, firedrake_biot.exact; sys.exit('firedrake' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[2], check=True)
