@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 from firedrake_biot.errors import InputError
 from firedrake_biot.lfa import options, plots
@@ -52,13 +53,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         count = args.dampings
         if count is None:
             count = cycles[0].sweep_counts[0]
-        # Refuse a cycle that the solver cannot run before the search, and not after it.
-        for cycle in cycles:
-            cycle.petsc_options(1.0, 1.0 if cycle.has_jacobi_damping else None)
         best = optimize_damping(cycles, count=count)
     except InputError as error:
         parser.error(str(error))
-    print(_report(best, len(cycles)))
+    print(_report(best, cycles))
     if args.plot:
         _plot(best, args.plot)
     return int(best.factor >= 1)
@@ -81,7 +79,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--schur", choices=SCHUR_SOLVES, default="jacobi", help="for Braess-Sarazin")
     add("--sweeps", type=int, metavar="N", help="before, and after, the coarse correction")
     add("--dampings", type=int, metavar="N", help="how many; default: one for each sweep")
-    add("--storage-shift", type=float, metavar="X", help="default: the solver's")
+    add(
+        "--storage-shift",
+        type=float,
+        metavar="X",
+        help="default: 0.1, or 0 for the paper's variant",
+    )
     add("--domain-size", type=float, metavar="L", help="for the shift; default: 64 h")
     add("--samples", type=int, default=32, metavar="N", help="frequencies each way; default: 32")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the worst case in FILE")
@@ -94,7 +97,7 @@ def _flag(name: str) -> str:
 
 def _cycles(args: argparse.Namespace) -> list[TwoGrid]:
     defaults = _PRESET_RANGE if args.preset_range else _QUANTITIES
-    values = {name: getattr(args, name) or defaults[name] or [] for name in _QUANTITIES}
+    values: dict[str, Any] = {name: getattr(args, name) or defaults[name] for name in _QUANTITIES}
     if missing := [_flag(name) for name in values if not values[name]]:
         raise InputError(f"Give {', '.join(missing)}, or use --preset-range.")
     shift = args.storage_shift
@@ -113,19 +116,29 @@ def _cycles(args: argparse.Namespace) -> list[TwoGrid]:
     ]
 
 
-def _report(best: Optimum, cases: int) -> str:
+def _report(best: Optimum, cycles: list[TwoGrid]) -> str:
     cycle, dampings = best.worst, (best.damping, best.jacobi_damping)
     lines = {"damping": ", ".join(f"{value:g}" for value in best.damping)}
     if best.jacobi_damping is not None:
         lines["Jacobi damping"] = f"{best.jacobi_damping:g}"
     lines["two-grid factor"] = f"{best.factor:.3f}"
     lines["smoothing factor"] = f"{cycle.smoothing_factor(*dampings):.3f}"
-    if cases > 1:
+    if len(cycles) > 1:
         worst = ", ".join(f"{name}={getattr(cycle, name):.10g}" for name in _QUANTITIES)
-        lines[f"worst of {cases}"] = worst
-    if best.factor < 1:
-        lines["options"] = options.command_line(cycle.petsc_options(*dampings))
+        lines[f"worst of {len(cycles)}"] = worst
+    lines["options"] = _options(best, cycles)
     return "\n".join(f"{name:<18}{text}" for name, text in lines.items())
+
+
+def _options(best: Optimum, cycles: list[TwoGrid]) -> str:
+    if best.factor >= 1:
+        return "none: the cycle diverges."
+    try:
+        # The options are the same for all the cases, but the solver must be able to run each.
+        found = [cycle.petsc_options(best.damping, best.jacobi_damping) for cycle in cycles]
+    except InputError as error:
+        return f"none. {error}"
+    return options.command_line(found[0])
 
 
 def _check_plot(path: Path) -> None:

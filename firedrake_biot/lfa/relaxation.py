@@ -66,13 +66,14 @@ def braess_sarazin(
     operator = assemble(SQUARE, coefficients).real_symbol(frequency)
     divergence, gradient = operator[..., PRESSURE, :], operator[..., PRESSURE]
     first = inverse @ operator
-    pressure = divergence @ first - divergence
+    residual = divergence @ first - divergence
     storage = (coefficients.storage + coefficients.fixed_stress) * _CELL_AREA
     if schur == "exact":
         darcy = divergence[..., FLUX] @ inverse[..., FLUX, FLUX] @ gradient[..., FLUX, :]
-        pressure = np.linalg.solve(storage * np.eye(2) + darcy, pressure)
+        pressure = np.linalg.solve(storage * np.eye(2) + darcy, residual)
     else:
-        pressure /= storage + coefficients.flow**2 * sum(1 / entry for entry in mass.values())
+        diagonal = storage + coefficients.flow**2 * sum(1 / entry for entry in mass.values())
+        pressure = residual / diagonal
     second = np.concatenate([-(inverse @ gradient @ pressure)[..., VECTORS, :], pressure], axis=-2)
     return first, second
 
