@@ -15,6 +15,21 @@ _MODULES = {
     "ConvergenceError": "errors",
     "InputError": "errors",
     "MeshError": "errors",
+    "mesh_hierarchy": "model.mesh",
+    "read_mesh": "model.mesh_files.read",
+    "Material": "model.material",
+    "BiotProblem": "model.problem",
+    "Displacement": "model.conditions",
+    "Flux": "model.conditions",
+    "Pressure": "model.conditions",
+    "Roller": "model.conditions",
+    "Traction": "model.conditions",
+    "function_space": "model.spaces",
+    "bilinear_form": "model.forms",
+    "linear_form": "model.forms",
+    "dirichlet_bcs": "model.problem",
+    "solver_parameters": "solvers.presets",
+    "BiotSolver": "simulation.solver",
 }
 
 __all__ = sorted([*_MODULES, *_SUBPACKAGES])
