@@ -30,6 +30,14 @@ _MODULES = {
     "dirichlet_bcs": "model.problem",
     "solver_parameters": "solvers.presets",
     "BiotSolver": "simulation.solver",
+    "History": "output.history",
+    "ParaViewSeries": "output.paraview",
+    "Progress": "output.progress",
+    "load_checkpoint": "output.checkpoint",
+    "save_checkpoint": "output.checkpoint",
+    "plot_deformed": "output.plots",
+    "plot_field": "output.plots",
+    "plot_history": "output.plots",
 }
 
 __all__ = sorted([*_MODULES, *_SUBPACKAGES])

@@ -1,0 +1,1 @@
+"""Results: ParaView series, plots, histories, progress and checkpoints."""

@@ -1,0 +1,66 @@
+"""Meshes and Functions as the plain arrays that files and plots need."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from firedrake import H1, Function, FunctionSpace, TensorFunctionSpace
+from firedrake.mesh import MeshGeometry
+
+from firedrake_biot.errors import InputError
+from firedrake_biot.output.files import check_name
+
+
+def common_mesh(functions: Mapping[str, Function]) -> MeshGeometry:
+    """Check named Functions, and return the mesh of triangles or tetrahedra that they share."""
+    if not isinstance(functions, Mapping) or not functions:
+        raise InputError(f"Expected Functions by name, like {{'pressure': p}}, not {functions!r}.")
+    for name, function in functions.items():
+        check_name(name)
+        if not isinstance(function, Function):
+            raise InputError(
+                f"{name!r} is a {type(function).__name__}. Interpolate it into a Function first."
+            )
+        if len(function.subfunctions) > 1:
+            raise InputError(f"{name!r} is a mixed Function. Pass its subfunctions one by one.")
+    mesh, *others = (function.function_space().mesh() for function in functions.values())
+    if any(other is not mesh for other in others):
+        raise InputError(f"The Functions {list(functions)} are on different meshes. Use one.")
+    dimension = mesh.geometric_dimension
+    if dimension == 1 or mesh.coordinates.cell_node_map().arity != dimension + 1:
+        raise InputError("Output needs a mesh of straight triangles in 2D or tetrahedra in 3D.")
+    return mesh
+
+
+def vertices_and_cells(mesh: MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
+    """Return this rank's vertices, and those of each cell. The cells that it owns come first."""
+    coordinates = mesh.coordinates
+    return coordinates.dat.data_ro_with_halos, coordinates.cell_node_map().values_with_halo
+
+
+def is_continuous(function: Function) -> bool:
+    """Tell whether a Function has one value at each vertex."""
+    return function.ufl_element() in H1
+
+
+def sample(function: Function) -> np.ndarray:
+    """Return the values at the vertices if there are any, and otherwise at the cells' centres.
+
+    They are in the order of `vertices_and_cells`.
+    """
+    mesh, shape = function.function_space().mesh(), function.ufl_shape
+    family, degree = ("CG", 1) if is_continuous(function) else ("DG", 0)
+    if shape:
+        space = TensorFunctionSpace(mesh, family, degree, shape=shape)
+    else:
+        space = FunctionSpace(mesh, family, degree)
+    if function.ufl_element() != space.ufl_element():
+        function = Function(space).interpolate(function)
+    values = function.dat.data_ro_with_halos.reshape(-1, *shape)[
+        space.cell_node_map().values_with_halo
+    ]
+    if degree == 0:
+        return values[:, 0]
+    vertices, cells = vertices_and_cells(mesh)
+    at_vertices = np.zeros((len(vertices), *shape))
+    at_vertices[cells] = values
+    return at_vertices
