@@ -1,7 +1,7 @@
 """Element matrices of Bernardi-Raugel x Raviart-Thomas x piecewise constants, and their sum.
 
-The basis is Firedrake's: the coefficient of an edge is the whole flux through it, for the
-displacement as for the Darcy velocity.
+The coefficient of an edge is the whole flux through it. That is Firedrake's basis, but for a
+constant scale of the Darcy velocity, on which no factor depends.
 """
 
 from collections.abc import Sequence

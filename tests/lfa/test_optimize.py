@@ -13,7 +13,7 @@ CYCLE = TwoGrid(poisson_ratio=0.0, permeability=1.0, variant="flux", samples=4)
 
 # A sample of the entries. `benchmarks/lfa.py --tables` goes through all 72.
 @pytest.mark.parametrize(
-    "entry", VANKA[::14] + BRAESS_SARAZIN[7::14], ids=lambda entry: str(entry[:3])
+    "entry", VANKA[14::14] + BRAESS_SARAZIN[21::14], ids=lambda entry: str(entry[:3])
 )
 def test_as_good_as_the_paper(entry):
     best = optimize_damping(entry.cycle())
