@@ -13,7 +13,7 @@ def unstructured_mesh(dim, n, seed, grading=1, comm=COMM_WORLD):
     `grading` times smaller than the farthest. The mesh is the same on any number of ranks.
     """
     points, cells = delaunay_cells(dim, n, seed, grading)
-    plex = plex_from_cell_list(dim, cells, points, comm)
+    plex = plex_from_cell_list(dim, cells, points, comm, name="unstructured_topology")
     plex.createLabel("Face Sets")
     first_vertex, _ = plex.getDepthStratum(0)
     for facet in range(*plex.getHeightStratum(1)):

@@ -3,10 +3,8 @@
 Every function that takes a mesh is collective, and raises its errors on every rank.
 """
 
-from itertools import combinations, combinations_with_replacement
 from numbers import Integral
 
-import numpy as np
 from firedrake import (
     DistributedMeshOverlapType,
     HierarchyBase,
@@ -19,6 +17,7 @@ from ufl import H1
 
 from firedrake_biot._compat import mesh_overlap, plex_without_overlap
 from firedrake_biot.errors import InputError, MeshError
+from firedrake_biot.model.cell_checks import check_cells, check_nested
 from firedrake_biot.model.tetrahedra import choose_diagonals
 
 VERTEX_OVERLAP = (DistributedMeshOverlapType.VERTEX, 1)
@@ -52,6 +51,11 @@ def mesh_hierarchy(mesh: MeshGeometry, refinements: int) -> HierarchyBase:
     """
     check_refinements(refinements)
     check_mesh(mesh)
+    if mesh.topology_dm.getCoordinateDim() != mesh.geometric_dimension:
+        raise MeshError(
+            "The mesh was made from the coordinates of a surface in 3D, and cannot be refined as "
+            "a flat one. Load it as 2D from the start, with read_mesh."
+        )
     plex = plex_without_overlap(mesh)
     if mesh.topological_dimension == 3:
         choose_diagonals(plex)
@@ -83,23 +87,7 @@ def check_refinements(refinements: int) -> None:
 def check_mesh(mesh: MeshGeometry) -> None:
     """Raise a `MeshError` unless `mesh` has sound, straight triangles or tetrahedra."""
     _check_kind(mesh)
-    corners = _corners(mesh, mesh.coordinates.cell_node_map().values_with_halo)
-    volumes, degenerate = _signed_volumes(corners)
-    owned = mesh.cell_set.size
-    _refuse(
-        mesh,
-        corners[:, :, :owned],
-        degenerate[:owned],
-        "The mesh has degenerate cells, which are flat or have coordinates that are not finite: "
-        "{found}. Mesh that part again.",
-    )
-    _refuse(
-        mesh,
-        corners[:, :, :owned],
-        _folded(mesh, volumes)[:owned],
-        "The mesh is tangled, with cells that overlap a neighbour: {found}. Mesh that part again "
-        "or, if you moved the vertices, move them less.",
-    )
+    check_cells(mesh)
 
 
 def check_hierarchy(mesh: MeshGeometry) -> None:
@@ -172,7 +160,7 @@ def _check_kind(mesh: MeshGeometry) -> None:
 def _check_refinement(
     hierarchy: HierarchyBase, index: int, coarse: MeshGeometry, fine: MeshGeometry
 ) -> None:
-    """Check that level `index` has the corners and edge midpoints of the one below as vertices."""
+    """Check that level `index` is what halving the edges of the level below gives."""
     dim = fine.topological_dimension
     children = hierarchy.coarse_to_fine_cells.get(index - 1)
     regular = (
@@ -186,68 +174,4 @@ def _check_refinement(
             f"Level {index} of the mesh hierarchy is not one regular refinement of level "
             f"{index - 1}, with every cell split into {2**dim}. {_REBUILD}."
         )
-    points = fine.coordinates.dat.data_ro_with_halos.real
-    parent = np.full(len(points), -1)
-    parent[fine.coordinates.cell_node_map().values] = hierarchy.fine_to_coarse_cells[index]
-    points = np.ascontiguousarray(points[parent >= 0].T)
-    corners = _corners(coarse, coarse.coordinates.cell_node_map().values[parent[parent >= 0]])
-    offsets = corners - points[:, None]
-    gap = np.full(points.shape[1], np.inf)
-    for i, j in combinations_with_replacement(range(dim + 1), 2):
-        gap = np.minimum(gap, np.abs(offsets[:, i] + offsets[:, j]).max(axis=0))
-    tolerance = 1e-9 * np.abs(offsets).max(axis=(0, 1)) + _rounding(points)
-    _refuse(
-        fine,
-        points[:, None],
-        ~(gap <= tolerance),
-        f"The mesh hierarchy is not nested: level {index} has vertices that are neither corners "
-        f"nor edge midpoints of level {index - 1} ({{found}}). Moving one level does not move the "
-        "others. Move the coarse mesh first, and then call mesh_hierarchy.",
-    )
-
-
-def _corners(mesh: MeshGeometry, cells: np.ndarray) -> np.ndarray:
-    """Return coordinates by axis, corner and cell: NumPy is fastest with the long index last."""
-    points = np.ascontiguousarray(mesh.coordinates.dat.data_ro_with_halos.real.T)
-    return points.take(cells.T, axis=1)
-
-
-def _rounding(points: np.ndarray) -> np.ndarray:
-    """Return the uncertainty in the position of points, which grows away from the origin."""
-    return 16 * np.finfo(float).eps * np.abs(points).max(axis=0)
-
-
-def _signed_volumes(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each cell's Jacobian determinant, and whether it is zero but for rounding."""
-    dim = len(corners)
-    with np.errstate(invalid="ignore", over="ignore"):
-        edges = corners[:, 1:] - corners[:, :1]
-        x, y = edges[:2]
-        minors = [x[i] * y[j] - x[j] * y[i] for i, j in combinations(range(dim), 2)]
-        volumes = minors[0]
-        if dim == 3:
-            z = edges[2]
-            volumes = minors[0] * z[2] - minors[1] * z[1] + minors[2] * z[0]
-        size = np.abs(edges, out=edges).max(axis=(0, 1))
-        least = (1e-12 * size + _rounding(corners[:, 0])) * size ** (dim - 1)
-        return volumes, ~(np.abs(volumes) > least)
-
-
-def _folded(mesh: MeshGeometry, volumes: np.ndarray) -> np.ndarray:
-    """Find the cells that lie on the same side of a facet as their neighbour."""
-    count = mesh.topological_dimension + 1
-    # Both cells of a facet list its vertices in the same order, and facet i is opposite vertex i.
-    facets = np.ascontiguousarray(mesh.cell_closure[:, -1 - count : -1].T)
-    sides = np.outer((-1.0) ** np.arange(count), np.sign(volumes))
-    one_sided = np.abs(np.bincount(facets.ravel(), sides.ravel())) > 1
-    return one_sided[facets].any(axis=0)
-
-
-def _refuse(mesh: MeshGeometry, corners: np.ndarray, bad: np.ndarray, message: str) -> None:
-    """Raise `message` on every rank, with a count and a place, if any rank has a bad entry."""
-    place = corners[:, :, bad.argmax()].mean(axis=1) if bad.any() else None
-    reports = [report for report in mesh.comm.allgather((bad.sum(), place)) if report[0]]
-    if reports:
-        where = ", ".join(f"{x:.9g}" for x in reports[0][1])
-        count = sum(count for count, _ in reports)
-        raise MeshError(message.format(found=f"{count} found, one at ({where})"))
+    check_nested(coarse, fine, hierarchy.fine_to_coarse_cells[index], index)

@@ -107,9 +107,14 @@ def tagged_points(mesh: MeshGeometry, label: str, tag: int) -> np.ndarray:
 
 def set_tag_names(plex: PETSc.DMPlex, label: str, names: Mapping[int, str]) -> None:
     """Record the physical names of the tags of `label`. Call it alike on every rank."""
-    # An empty label for each name: PETSc carries labels through distribution and refinement.
+    # Each name is the title of a label, which PETSc carries through distribution, refinement
+    # and checkpoints. It marks one vertex, since an empty label is not saved.
+    vertices = range(*plex.getDepthStratum(0))
     for tag, name in names.items():
-        plex.createLabel(f"{label} name {tag} {quote(name, safe='')}")
+        title = f"{label} name {tag} {quote(name, safe='')}"
+        plex.createLabel(title)
+        if vertices:
+            plex.setLabelValue(title, vertices[0], 1)
 
 
 def tag_names(mesh: MeshGeometry, label: str) -> dict[int, str]:
@@ -203,7 +208,7 @@ def _split_facets(
     exterior, interior = {}, {}
     for tag in tags:
         facets = tagged_points(mesh, FACET_LABEL, tag)
-        outside = np.isin(facets, boundary)
+        outside = np.isin(facets, boundary, kind="table")
         if mesh.comm.allreduce(int(outside.sum())):
             exterior[tag] = facets[outside]
         if mesh.comm.allreduce(int((~outside).sum())):

@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from firedrake import COMM_WORLD, Mesh, MeshGeometry
+from firedrake import COMM_WORLD, DEFAULT_MESH_NAME, Mesh, MeshGeometry
 from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 from mpi4py import MPI
@@ -99,7 +99,7 @@ def _read_plex(path: Path, comm: MPI.Comm) -> PETSc.DMPlex:
             "Gmsh, with Coherence or BooleanFragments).",
             stacklevel=3,
         )
-    plex = plex_from_cell_list(dim, mesh.cells, mesh.points, comm)
+    plex = plex_from_cell_list(dim, mesh.cells, mesh.points, comm, f"{DEFAULT_MESH_NAME}_topology")
     _label(plex, mesh)
     for label, label_dim in ((CELL_LABEL, dim), (FACET_LABEL, dim - 1)):
         named = {tag: name for (d, tag), name in names.items() if d == label_dim and name}

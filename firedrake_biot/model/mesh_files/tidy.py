@@ -6,6 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from firedrake_biot.errors import MeshError
+from firedrake_biot.model.cell_checks import describe_place
 from firedrake_biot.model.mesh_files.raw import RawMesh
 
 
@@ -56,15 +57,16 @@ def tidy(raw: RawMesh) -> TidyMesh:
     cells, _ = _distinct(rows(raw.simplices[dim]))
     if (repeats := cells[(np.diff(cells, axis=1) == 0).any(axis=1)]).size:
         raise MeshError(
-            f"a degenerate cell near {_place(points[repeats[0]])} uses a node twice. "
+            f"a degenerate cell near {describe_place(points[repeats[0]])} uses a node twice. "
             "Mesh that part again"
         )
     corners = list(combinations(range(dim + 1), dim))
     facets, counts = _distinct(cells[:, corners].reshape(-1, dim))
     if counts.max() > 2:
+        place = describe_place(points[facets[counts.argmax()]])
         raise MeshError(
-            f"{counts.max()} cells share the facet at {_place(points[facets[counts.argmax()]])}, "
-            "so they overlap. Mesh each region once"
+            f"{counts.max()} cells share the facet at {place}, so they overlap. "
+            "Mesh each region once"
         )
 
     cell_groups, facet_groups = {}, {}
@@ -77,8 +79,8 @@ def tidy(raw: RawMesh) -> TidyMesh:
                 stray = raw.points[np.concatenate(blocks)[found.argmin()], :dim]
                 raise MeshError(
                     f"group {raw.names.get((group_dim, tag)) or tag!r} has an element at "
-                    f"{_place(stray)} that is not a facet of any cell. In Gmsh, embed it (Curve In "
-                    "Surface, Surface In Volume) and put every region in a physical group"
+                    f"{describe_place(stray)} that is not a facet of any cell. In Gmsh, embed it "
+                    "(Curve In Surface, Surface In Volume) and put every region in a physical group"
                 )
             facet_groups[tag] = facets[np.unique(found)]
     boundary = facets[counts == 1]
@@ -93,7 +95,7 @@ def tidy(raw: RawMesh) -> TidyMesh:
 def doubled_vertices(mesh: TidyMesh) -> str | None:
     """Describe the vertices that stand in the same place as another, if there are any."""
     doubles = mesh.points[1:][(mesh.points[1:] == mesh.points[:-1]).all(axis=1)]
-    return f"{len(doubles)} found, one at {_place(doubles[:1])}" if len(doubles) else None
+    return f"{len(doubles)} found, one at {describe_place(doubles[:1])}" if len(doubles) else None
 
 
 def _flatten(points: np.ndarray, dim: int) -> np.ndarray:
@@ -135,7 +137,3 @@ def _find(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Return the index of each row in a sorted table, or -1."""
     places = np.searchsorted(_keys(table), _keys(rows)).clip(max=len(table) - 1)
     return np.where((table[places] == rows).all(axis=1), places, -1)
-
-
-def _place(corners: np.ndarray) -> str:
-    return f"({', '.join(f'{x:.9g}' for x in corners.mean(axis=0))})"

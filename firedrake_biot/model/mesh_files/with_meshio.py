@@ -47,6 +47,9 @@ def read_with_meshio(path: Path) -> RawMesh:
         )
     for name in candidates:
         for block, tags in zip(source.cells, arrays[name], strict=True):
+            if name in ("gmsh:physical", "CellEntityIds"):
+                # Gmsh negates the tag of a reversed entity, and writes -1 for none.
+                tags = np.where(tags < -1, -tags, tags)
             for tag in np.unique(tags[tags >= 0]):
                 mesh.add(block.data[tags == tag], tag)
     return mesh

@@ -1,0 +1,129 @@
+"""Small meshes with known groups, and the means to save them as mesh generators do."""
+
+from dataclasses import dataclass
+from itertools import combinations, permutations
+
+import numpy as np
+from scipy.io import netcdf_file
+
+GMSH_TYPES = {1: 15, 2: 1, 3: 2, 4: 4}  # by number of nodes
+
+
+@dataclass
+class Drawing:
+    points: np.ndarray  # with three coordinates
+    entities: list  # of (elements, physical tags)
+    names: dict  # by (dimension, tag)
+
+
+def layered_mesh(dim):
+    """Return a unit square or cube of clay (1) below height 0.25 and sand (2) above, both in 7.
+
+    Facets: base (1), top (2), the seam between the layers (3), drains (4: top and seam), 5 (top
+    and base) and 6 (top and the wall x = 0). The other walls are in no group.
+    """
+    grid = np.indices((3,) * dim).reshape(dim, -1).T
+    strides = 3 ** np.arange(dim)[::-1]
+    paths = np.array([np.cumsum([0, *order]) for order in permutations(strides)])
+    cells = (np.flatnonzero((grid < 2).all(axis=1))[:, None, None] + paths).reshape(-1, dim + 1)
+    facets = np.unique(cells[:, list(combinations(range(dim + 1), dim))].reshape(-1, dim), axis=0)
+    points = np.zeros((len(grid), 3))
+    points[:, :dim] = np.array([0, 0.25, 1])[grid]
+
+    def plane(axis, position):
+        return facets[(points[facets, axis] == position).all(axis=1)]
+
+    lower = points[cells, dim - 1].max(axis=1) < 1
+    entities = [
+        (plane(dim - 1, 0), [1, 5]),
+        (plane(dim - 1, 1), [2, 4, 5, 6]),
+        (plane(dim - 1, 0.25), [3, 4]),
+        (plane(0, 0), [6]),
+        (plane(0, 1), []),
+        (cells[lower], [1, 7]),
+        (cells[~lower], [2, 7]),
+    ]
+    names = {(dim - 1, i + 1): name for i, name in enumerate(["base", "top", "seam", "drains"])}
+    return Drawing(points, entities, names | {(dim, 1): "clay", (dim, 2): "sand"})
+
+
+def write_gmsh(path, drawing, version="4.1", binary=None, types=GMSH_TYPES):
+    """Write a Gmsh file with gaps in its node numbers. `binary` is None, "<" or ">"."""
+
+    def pack(code, *values):
+        if binary:
+            return np.array(values, dtype=binary + code).tobytes()
+        return " ".join(map(str, values)).encode() + b" "
+
+    end = b"" if binary else b"\n"
+    numbers = 3 * np.arange(len(drawing.points))[::-1] + 2
+    entities = [(numbers[rows], types[rows.shape[1]], tags) for rows, tags in drawing.entities]
+    names = [f'{dim} {tag} "{name}"\n' for (dim, tag), name in drawing.names.items()]
+    body = _sections_41 if version == "4.1" else _sections_22
+    sections = {
+        "MeshFormat": f"{version} {int(bool(binary))} 8\n".encode()
+        + (pack("i4", 1) if binary else b""),
+        "PhysicalNames": f"{len(names)}\n{''.join(names)}".encode(),
+        **body(numbers, drawing.points, entities, pack, end),
+    }
+    path.write_bytes(
+        b"".join(
+            f"${name}\n".encode() + data + f"\n$End{name}\n".encode()
+            for name, data in sections.items()
+        )
+    )
+    return path
+
+
+def _sections_41(numbers, points, entities, pack, end):
+    entities = sorted(entities, key=lambda entity: entity[0].shape[1])
+    dims = [rows.shape[1] - 1 for rows, _, _ in entities]
+    total = sum(len(rows) for rows, _, _ in entities)
+    listing = pack("u8", *np.bincount(dims, minlength=4)) + end
+    elements = pack("u8", len(entities), total, 1, total) + end
+    serial = iter(range(1, total + 1))
+    for entity, (dim, (rows, kind, tags)) in enumerate(zip(dims, entities, strict=True), 1):
+        listing += pack("i4", entity) + pack("f8", *[0] * (6 if dim else 3))
+        listing += pack("u8", len(tags)) + pack("i4", *tags) + (pack("u8", 0) if dim else b"") + end
+        elements += pack("i4", dim, entity, kind) + pack("u8", len(rows)) + end
+        elements += b"".join(pack("u8", next(serial), *row) + end for row in rows)
+    nodes = pack("u8", 1, len(points), numbers.min(), numbers.max()) + end
+    nodes += pack("i4", dims[-1], len(entities), 0) + pack("u8", len(points)) + end
+    nodes += b"".join(pack("u8", number) + end for number in numbers)
+    nodes += b"".join(pack("f8", *point) + end for point in points)
+    return {"Entities": listing, "Nodes": nodes, "Elements": elements}
+
+
+def _sections_22(numbers, points, entities, pack, end):
+    nodes = [pack("i4", n) + pack("f8", *x) + end for n, x in zip(numbers, points, strict=True)]
+    elements = []
+    for entity, (rows, kind, tags) in enumerate(entities, 1):
+        for row in rows:
+            for tag in tags or [0]:
+                serial = len(elements) + 1
+                head = (serial, kind, 2) if end else (kind, 1, 2, serial)
+                elements.append(pack("i4", *head, tag, entity, *row) + end)
+    return {
+        name: f"{len(rows)}\n".encode() + b"".join(rows)
+        for name, rows in (("Nodes", nodes), ("Elements", elements))
+    }
+
+
+def sides_of(cells, facets, sides):
+    """Return the cell and the side, both counted from 1, of each facet."""
+    same = (np.sort(cells[:, sides])[None] == np.sort(facets)[:, None, None]).all(axis=3)
+    return np.array(np.divmod(same.reshape(len(facets), -1).argmax(axis=1), len(sides))) + 1
+
+
+def write_netcdf(path, arrays, element_type):
+    """Write the arrays of an Exodus file in the classic netCDF format."""
+    with netcdf_file(path, "w") as file:
+        for name, array in arrays.items():
+            array = array.astype("i4") if array.dtype.kind == "i" else array
+            axes = [f"{name}_{axis}" for axis in range(array.ndim)]
+            for axis, length in zip(axes, array.shape, strict=True):
+                file.createDimension(axis, length)
+            variable = file.createVariable(name, array.dtype, axes)
+            variable[:] = array
+            if name.startswith("connect"):
+                variable.elem_type = element_type

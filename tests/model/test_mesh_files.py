@@ -1,0 +1,346 @@
+import codecs
+from pathlib import Path
+
+import firedrake as fd
+import h5py
+import meshio
+import numpy as np
+import pytest
+from mesh_writers import GMSH_TYPES, Drawing, layered_mesh, sides_of, write_gmsh, write_netcdf
+from sample_meshes import cell_corners
+
+from firedrake_biot import InputError, MeshError, read_mesh
+from firedrake_biot.model.mesh import check_hierarchy, mesh_levels
+from firedrake_biot.model.tags import (
+    CELL_LABEL,
+    FACET_LABEL,
+    boundary_tags,
+    cell_tags,
+    facet_tags,
+    tag_names,
+)
+
+FOOTING = Path(__file__).parents[2] / "demos" / "meshes" / "footing.msh"
+FORMATS = [(version, binary) for version in ("2.2", "4.1") for binary in (None, "<", ">")]
+
+# The size of each group of the layered mesh. For facets: on the boundary, and inside.
+CELLS = {"clay": 0.25, "sand": 0.75, 7: 1}
+FACETS = {"base": (1, 0), "top": (1, 0), "seam": (0, 1), "drains": (1, 1), 5: (2, 0), 6: (2, 0)}
+
+both_dimensions = pytest.mark.parametrize("dim", [2, 3])
+
+
+def size(mesh, kind, tags):
+    """Add up the cells or facets that Firedrake would integrate over, without compiling."""
+    total = 0
+    points = mesh.coordinates.dat.data_ro_with_halos
+    nodes = mesh.coordinates.cell_node_map().values_with_halo
+    for tag in tags:
+        subset = mesh.measure_set(kind, tag)
+        owned = subset.indices[: subset.size]
+        if kind == "cell":
+            rows = nodes[owned]
+        else:
+            facets = getattr(mesh, f"{kind}s")
+            count = nodes.shape[1]
+            opposite = facets.local_facet_dat.data_ro_with_halos.reshape(facets.facet_cell.shape)
+            rows = nodes[facets.facet_cell[owned, 0]]
+            rows = rows[np.arange(count) != opposite[owned, :1]].reshape(-1, count - 1)
+        edges = points[rows[:, 1:]] - points[rows[:, :1]]
+        gram = np.linalg.det(edges @ edges.transpose(0, 2, 1))
+        total += np.sqrt(gram).sum() / np.arange(1, rows.shape[1]).prod()
+    return mesh.comm.allreduce(total)
+
+
+def assert_sizes(mesh, cells=CELLS, facets=FACETS):
+    for ids, expected in cells.items():
+        assert size(mesh, "cell", cell_tags(mesh, ids)) == pytest.approx(expected), ids
+    for ids, expected in facets.items():
+        exterior, interior = facet_tags(mesh, ids)
+        found = size(mesh, "exterior_facet", exterior), size(mesh, "interior_facet", interior)
+        assert found == pytest.approx(expected), ids
+
+
+def assert_refused(path, message):
+    with pytest.raises(MeshError, match=message) as error:
+        read_mesh(path)
+    assert str(path) in str(error.value)
+
+
+def test_the_footing_is_as_its_geometry_says():
+    mesh = read_mesh(FOOTING, refinements=1)
+    lengths = {"footing": 2, "surface": 18, "axis": 10, "side": 10, "base": 20}
+    assert_sizes(mesh, {"clay": 200}, {name: (length, 0) for name, length in lengths.items()})
+    assert [level.num_cells() for level in mesh_levels(mesh)] == [
+        count * fd.Mesh(str(FOOTING)).num_cells() for count in (1, 4)
+    ]
+    check_hierarchy(mesh)
+
+
+@both_dimensions
+@pytest.mark.parametrize(("version", "binary"), FORMATS)
+def test_every_gmsh_format_gives_the_same_mesh(tmp_path, dim, version, binary):
+    drawing = layered_mesh(dim)
+    expected = cell_corners(read_mesh(write_gmsh(tmp_path / "plain.msh", drawing)))
+    rng = np.random.default_rng(0)
+    order = rng.permutation(len(drawing.points) + 2)
+    drawing.points = np.vstack([drawing.points, [[9, 9, 9], [0, 0, 0]]])[np.argsort(order)]
+    drawing.entities = [
+        (rng.permuted(order[rng.permutation(rows)], axis=1), tags)
+        for rows, tags in [*drawing.entities, (np.array([[len(order) - 2]]), [8])]
+    ]
+    mesh = read_mesh(write_gmsh(tmp_path / "shuffled.MSH", drawing, version, binary))
+    assert np.array_equal(cell_corners(mesh), expected)
+    assert mesh.geometric_dimension == dim
+    assert_sizes(mesh)
+
+
+@pytest.mark.parametrize("version", ["2.2", "4.1"])
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda text: text.replace("\n", "\r\n").encode(),
+        lambda text: codecs.BOM_UTF8 + text.encode(),
+        lambda text: text.encode("utf-16"),
+        lambda text: text.encode("cp1252"),
+        lambda text: f"$Comments\nby hand\n$EndComments\n\n{text}".replace("\n", " \n").encode(),
+    ],
+)
+def test_text_as_editors_save_it(tmp_path, version, save):
+    drawing = layered_mesh(2)
+    drawing.names[1, 5] = "côté 1/2 à 100%"
+    path = write_gmsh(tmp_path / "mesh.msh", drawing, version)
+    path.write_bytes(save(path.read_text(encoding="utf-8")))
+    assert_sizes(read_mesh(path), facets=FACETS | {"côté 1/2 à 100%": (2, 0)})
+
+
+@both_dimensions
+def test_map_coordinates_and_groups_survive_refinement(tmp_path, dim):
+    drawing = layered_mesh(dim)
+    origin = np.array([512345.678, 6123456.789, 250.1])
+    drawing.points += origin
+    drawing.entities[0][1][0] *= -1  # as Gmsh writes a reversed curve
+    mesh = read_mesh(write_gmsh(tmp_path / "site.msh", drawing), refinements=2)
+    assert np.array_equal(mesh.coordinates.dat.data_ro.min(axis=0), origin[:dim])
+    assert_sizes(mesh)
+    check_hierarchy(mesh)
+
+
+def test_names_survive_firedrakes_checkpoints_and_refinement(tmp_path):
+    mesh = read_mesh(write_gmsh(tmp_path / "mesh.msh", layered_mesh(2)))
+    with fd.CheckpointFile(str(tmp_path / "mesh.h5"), "w") as file:
+        file.save_mesh(mesh)
+    with fd.CheckpointFile(str(tmp_path / "mesh.h5"), "r") as file:
+        assert_sizes(fd.MeshHierarchy(file.load_mesh(), 1)[-1])
+
+
+def test_a_mesh_with_no_groups(tmp_path):
+    drawing = layered_mesh(2)
+    bare = Drawing(drawing.points, [(rows, []) for rows, _ in drawing.entities[-2:]], {})
+    mesh = read_mesh(write_gmsh(tmp_path / "bare.msh", bare), 1)
+    assert mesh.exterior_facets.set.size == 16
+    with pytest.raises(InputError, match="It has no facet tags"):
+        boundary_tags(mesh, 1)
+
+
+@both_dimensions
+@pytest.mark.parametrize("suffix", [".vtu", ".vtk", ".xdmf", ".mesh"])
+def test_formats_with_an_array_of_tags(tmp_path, dim, suffix):
+    drawing = layered_mesh(dim)
+    entities = [(rows, tags[0]) for rows, tags in drawing.entities if tags]
+    kinds = {2: "line", 3: "triangle", 4: "tetra"}
+    meshio.write_points_cells(
+        tmp_path / f"mesh{suffix}",
+        drawing.points,
+        [(kinds[rows.shape[1]], rows) for rows, _ in entities],
+        cell_data={"region": [np.full(len(rows), tag) for rows, tag in entities]},
+    )
+    mesh = read_mesh(tmp_path / f"mesh{suffix}")
+    assert_sizes(mesh, {1: 0.25, 2: 0.75}, {1: (1, 0), 2: (1, 0), 3: (0, 1), 6: (1, 0)})
+
+
+def test_two_arrays_that_could_be_tags(tmp_path):
+    def write(second):
+        data = {"zone": [[4]], second: [[-5]]}
+        meshio.write_points_cells(path, np.eye(4, 3), [("tetra", [range(4)])], cell_data=data)
+
+    path = tmp_path / "mesh.vtu"
+    write("rank")
+    assert_refused(path, "'zone', 'rank' could hold the tags")
+    write("CellEntityIds")
+    assert cell_tags(read_mesh(path), 5) == (5,)
+
+
+def abaqus_text(dim):
+    def table(rows, first):
+        return "".join(f"{i}, {', '.join(map(str, row))}\n" for i, row in enumerate(rows, first))
+
+    drawing = layered_mesh(dim)
+    base, top, *_, clay, sand = (rows + 1 for rows, _ in drawing.entities)
+    sides = [[0, 1], [1, 2], [2, 0]] if dim == 2 else [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]]
+    sand = np.random.default_rng(0).permuted(sand, axis=1)
+    faces = sides_of(sand, top, sides).T
+    kind = "CPE3" if dim == 2 else "C3D4P"
+    return (
+        f"*Heading\n** Node, a comment\n*Node\n{table(drawing.points[:, :dim], 1)}"
+        f"*Element, type={kind}\n{table(clay, 1)}"
+        f"*Element, type={kind}, elset=sand\n{table(sand[:1], 101)}** more\n"
+        f"*Element, type={kind}, elset=sand\n{table(sand[1:], 102)}"
+        f"*Elset, elset=clay, generate\n1, {len(clay)}, 1\n"
+        f"*Nset, nset=base\n{', '.join(map(str, np.unique(base)))}\n"
+        + "".join(f"*Elset, elset=_top_S{side}, internal\n{100 + cell},\n" for cell, side in faces)
+        + "*Surface, type=ELEMENT, name=top\n"
+        + "".join(f"_top_S{side}, S{side}\n" for side in set(faces[:, 1]))
+    )
+
+
+@both_dimensions
+def test_abaqus_sets_and_surfaces(tmp_path, dim):
+    path = tmp_path / "job.inp"
+    path.write_text(abaqus_text(dim), encoding="utf-8-sig", newline="\r\n")
+    mesh = read_mesh(path)
+    assert_sizes(mesh, {"clay": 0.25, "sand": 0.75}, {"base": (1, 0), "top": (1, 0)})
+    (top,) = boundary_tags(mesh, "top")
+    nodes = fd.DirichletBC(mesh.coordinates.function_space(), 0, top).nodes
+    assert (mesh.coordinates.dat.data_ro[nodes, -1] == 1).all()
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        ("*Instance, name=a, part=b\n1., 0., 0.\n*End Instance\n", "one part"),
+        ("*Node\n99, 0, 0\n", "one part"),
+        ("*Include, input=more.inp\n", "one part"),
+        ("*Elset, elset=all\nclay, sand\n", "'all' is made of sets"),
+        ("*Element, type=CPE4P\n900, 1, 2, 3, 4\n", "CPE4P elements.*triangles"),
+    ],
+)
+def test_abaqus_files_that_would_be_misread(tmp_path, extra, message):
+    (tmp_path / "job.inp").write_text(abaqus_text(2) + extra)
+    assert_refused(tmp_path / "job.inp", message)
+
+
+@pytest.mark.parametrize(("dim", "axes"), [(2, 2), (2, 3), (3, 3)])
+def test_exodus_blocks_and_sets(tmp_path, dim, axes):
+    def names(*words):
+        return np.array(words, dtype="S33").view("S1").reshape(-1, 33)
+
+    drawing = layered_mesh(dim)
+    base, top, seam, *_, clay, sand = (rows + 1 for rows, _ in drawing.entities)
+    sides = [[0, 1], [1, 2], [2, 0]] if dim == 2 else [[0, 1, 3], [1, 2, 3], [0, 3, 2], [0, 2, 1]]
+    arrays = {f"coord{'xyz'[axis]}": drawing.points[:, axis] for axis in range(axes)}
+    arrays |= {"connect1": clay, "connect2": sand, "node_ns1": np.unique(base)}
+    arrays |= {"eb_prop1": np.array([10, 20]), "eb_names": names("clay", "")}
+    arrays |= {"ns_prop1": np.array([4]), "ns_names": names("base")}
+    kind = "TRI3" if dim == 2 else "TETRA4"
+    cells = {"clay": 0.25, 10: 0.25, 20: 0.75}
+    write_netcdf(tmp_path / "nodes.e", arrays, kind)
+    assert_sizes(read_mesh(tmp_path / "nodes.e"), cells, {"base": (1, 0), 4: (1, 0)})
+
+    arrays |= {"ss_prop1": np.array([4, 9]), "ss_names": names("top", "seam")}
+    for number, facets in enumerate((top, seam), 1):
+        elements, faces = sides_of(np.vstack([clay, sand]), facets, sides)
+        arrays |= {f"elem_ss{number}": elements, f"side_ss{number}": faces + 2 * (axes - dim)}
+    with h5py.File(tmp_path / "sides.exo", "w") as file:
+        file.update(arrays)
+        for block in ("connect1", "connect2"):
+            file[block].attrs["elem_type"] = np.bytes_(kind)
+    assert_sizes(read_mesh(tmp_path / "sides.exo"), cells, {"top": (1, 0), 9: (0, 1)})
+
+
+@pytest.mark.parametrize(("version", "binary"), FORMATS)
+def test_a_gmsh_file_cut_anywhere_is_refused(tmp_path, version, binary):
+    path = write_gmsh(tmp_path / "cut.msh", layered_mesh(2), version, binary)
+    data = path.read_bytes()
+    for length in range(1, len(data) - 1, 37):
+        path.write_bytes(data[:length])
+        assert_refused(path, r"cut short|no \$\w+ section")
+    end = data.index(b"\n$EndElements")
+    path.write_bytes(data[: end - 12] + data[end:])
+    assert_refused(path, r"\$Elements is damaged")
+
+
+@pytest.mark.parametrize("suffix", [".msh", ".inp", ".exo", ".vtu", ".vtk", ".xdmf", ".mesh"])
+def test_files_that_hold_no_mesh(tmp_path, suffix):
+    path = tmp_path / f"mesh{suffix}"
+    assert_refused(path, "No such file")
+    path.touch()
+    assert_refused(path, "empty")
+    path.write_bytes(np.random.default_rng(0).bytes(500))
+    assert_refused(path, "not|neither")
+
+
+def test_paths_that_are_not_mesh_files(tmp_path):
+    assert_refused(tmp_path, "folder")
+    assert_refused(FOOTING.with_suffix(".geo"), "gmsh -2")
+    assert_refused(Path(__file__), r"suffix is not one of \.msh")
+    with pytest.raises(InputError, match="not a path"):
+        read_mesh(3)
+
+
+SQUARE = [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]]
+HALVES = [[0, 1, 2], [0, 2, 3]]
+
+
+@pytest.mark.parametrize(
+    ("points", "blocks", "types", "message"),
+    [
+        (SQUARE, [[[0, 1, 2, 3]]], {4: 3}, "quadrilateral elements.*triangles"),
+        (SQUARE, [HALVES], {3: 9}, "higher-order"),
+        (SQUARE, [[[0, 1]]], {}, "no triangles or tetrahedra.*Physical Surface"),
+        (SQUARE, [HALVES, [[1, 3]]], {}, r"group 1 has an element at \(0.5, 0.5\).*embed"),
+        (SQUARE, [[[0, 1, 1]]], {}, "uses a node twice"),
+        (SQUARE, [[[0, 1, 2], [0, 1, 3]]], {}, "tangled"),
+        ([*SQUARE, [2, 0, 0]], [[*HALVES, [0, 1, 4]]], {}, "degenerate"),
+        ([*SQUARE, [2, 0, 0]], [[*HALVES, [0, 2, 4]]], {}, "3 cells share"),
+        ([*SQUARE[:3], [0, 1, 0.1]], [HALVES], {}, "constant z.*Physical Volume"),
+        ([*SQUARE[:3], [0, np.nan, 0]], [HALVES], {}, "not finite"),
+    ],
+)
+def test_meshes_that_cannot_be_used(tmp_path, points, blocks, types, message):
+    drawing = Drawing(np.array(points, float), [(np.array(rows), [1]) for rows in blocks], {})
+    assert_refused(write_gmsh(tmp_path / "bad.msh", drawing, types=GMSH_TYPES | types), message)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("2.2 0 8", "4 0 8", "format 4. Save it as 4.1 or 2.2"),
+        ("0.25", "0,25", "not a number.*0,25"),
+        ("\n26 0.0", "\n27 0.0", "uses node 26"),
+        ("\n26 0.0", "\n23 0.0", "node 23 twice"),
+    ],
+)
+def test_edited_gmsh_files(tmp_path, old, new, message):
+    path = write_gmsh(tmp_path / "edited.msh", layered_mesh(2), "2.2")
+    path.write_text(path.read_text().replace(old, new))
+    assert_refused(path, message)
+
+
+def test_parts_that_are_not_joined_get_a_warning(tmp_path):
+    points = np.array([*SQUARE, SQUARE[0], SQUARE[2]], float)
+    drawing = Drawing(points, [(np.array([[0, 1, 2], [4, 5, 3]]), [1])], {})
+    with pytest.warns(UserWarning, match=r"same place: 2 found, one at \(0, 0\)"):
+        mesh = read_mesh(write_gmsh(tmp_path / "crack.msh", drawing))
+    assert mesh.exterior_facets.set.size == 6
+
+
+@pytest.mark.parallel(2)
+def test_files_in_parallel(tmp_path):
+    comm = fd.COMM_WORLD
+    path = comm.bcast(tmp_path) / "layers.msh"
+    for dim in (2, 3):
+        if comm.rank == 0:
+            write_gmsh(path, layered_mesh(dim))
+        for refinements in (0, 2):
+            mesh = read_mesh(path, refinements)
+            assert_sizes(mesh)
+            check_hierarchy(mesh)
+            assert tag_names(mesh, CELL_LABEL) == {1: "clay", 2: "sand"}
+            assert tag_names(mesh, FACET_LABEL)[3] == "seam"
+            with pytest.raises(InputError, match=r"5, 6\. Interior facet tags: 3 \('seam'\), 4"):
+                boundary_tags(mesh, 7)
+    assert_refused(path.with_name("missing.msh"), "No such file")
+    if comm.rank == 0:
+        path.with_suffix(".vtu").write_text("<VTKFile")
+    assert_refused(path.with_suffix(".vtu"), "damaged")
