@@ -62,6 +62,11 @@ def cell_corners(mesh):
     return np.concatenate(mesh.comm.allgather(corners))
 
 
+def centres(mesh):
+    """Return the centres of the cells, in a form that can be compared between meshes."""
+    return sorted(map(tuple, np.round(cell_corners(mesh).mean(axis=1), 9)))
+
+
 def _grade(points, grading):
     if grading == 1:
         return points

@@ -4,11 +4,10 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.mesh import plex_from_cell_list
-from sample_meshes import cell_corners, delaunay_cells, quality, unstructured_mesh
+from sample_meshes import cell_corners, centres, delaunay_cells, quality, unstructured_mesh
 
 from firedrake_biot import InputError, MeshError, mesh_hierarchy
 from firedrake_biot.model.mesh import check_hierarchy, check_mesh, mesh_levels
-from firedrake_biot.model.tags import boundary_tags
 
 
 def mesh_from(points, cells):
@@ -20,10 +19,6 @@ def shapes(mesh):
     corners = cell_corners(mesh)
     offsets = np.round(corners - corners.mean(axis=1, keepdims=True), 9)
     return {frozenset(map(tuple, cell)) for cell in offsets}
-
-
-def centres(mesh):
-    return sorted(map(tuple, np.round(cell_corners(mesh).mean(axis=1), 9)))
 
 
 def with_coordinates(family, degree):
@@ -178,48 +173,3 @@ def test_other_hierarchies_are_refused():
     fd.MeshHierarchy(older[0], 1)
     with pytest.raises(MeshError, match="another hierarchy"):
         check_hierarchy(older[1])
-
-
-def assert_whole_stars(mesh):
-    """Check that a rank holds every cell around each vertex that it owns."""
-    coordinates = mesh.coordinates
-    held = np.bincount(coordinates.cell_node_map().values_with_halo.ravel(), minlength=1)
-    points = coordinates.dat.data_ro_with_halos[: coordinates.node_set.size]
-    everywhere = (cell_corners(mesh)[:, :, None] == points).all(axis=3).sum(axis=(0, 1))
-    assert all(mesh.comm.allgather(np.array_equal(held[: len(points)], everywhere)))
-
-
-@pytest.mark.parallel(3)
-def test_hierarchies_in_parallel():
-    no_overlap = {"overlap_type": (fd.DistributedMeshOverlapType.NONE, 0)}
-    for make in (
-        lambda comm: unstructured_mesh(2, 4, seed=1, comm=comm),
-        lambda comm: unstructured_mesh(3, 2, seed=1, comm=comm),
-        lambda comm: fd.UnitSquareMesh(3, 3, distribution_parameters=no_overlap, comm=comm),
-        lambda comm: fd.UnitSquareMesh(1, 1, comm=comm),  # a rank has no cells
-        lambda comm: fd.UnitTetrahedronMesh(comm=comm),
-    ):
-        coarse, whole = make(fd.COMM_WORLD), make(fd.COMM_SELF)
-        for mesh in (coarse, whole):
-            mesh.coordinates.dat.data[:, 0] *= 2
-        hierarchy = mesh_hierarchy(coarse, 1)
-        check_mesh(hierarchy[1])
-        check_hierarchy(hierarchy[1])
-        assert centres(hierarchy[1]) == centres(mesh_hierarchy(whole, 1)[1])
-        assert hierarchy[1].cell_set.size == 2**coarse.geometric_dimension * coarse.cell_set.size
-        for level in hierarchy:
-            assert_whole_stars(level)
-
-    with pytest.raises(MeshError, match=r"\(FACET, 1\).*mesh_hierarchy"):
-        check_hierarchy(fd.MeshHierarchy(fd.UnitSquareMesh(3, 3), 1)[-1])
-
-    # What is wrong on one rank is raised on all.
-    mesh = mesh_hierarchy(fd.UnitSquareMesh(4, 4), 1)[-1]
-    with pytest.raises(InputError, match=r"Boundary tags: 1, 2, 3, 4\.$"):
-        boundary_tags(mesh, 5)
-    points = mesh.coordinates.dat.data
-    points[(points == 0).all(axis=1)] = 1 / 16
-    with pytest.raises(MeshError, match="not nested"):
-        check_hierarchy(mesh)
-    with pytest.raises(MeshError, match="degenerate.* 1 found"):
-        check_mesh(mesh)

@@ -6,65 +6,21 @@ import h5py
 import meshio
 import numpy as np
 import pytest
+from mesh_assertions import FACETS, assert_refused, assert_sizes
 from mesh_writers import GMSH_TYPES, Drawing, layered_mesh, sides_of, write_gmsh, write_netcdf
 from sample_meshes import cell_corners
 
-from firedrake_biot import InputError, MeshError, read_mesh
+from firedrake_biot import InputError, read_mesh
 from firedrake_biot.model.mesh import check_hierarchy, mesh_levels
 from firedrake_biot.model.tags import (
-    CELL_LABEL,
-    FACET_LABEL,
     boundary_tags,
     cell_tags,
-    facet_tags,
-    tag_names,
 )
 
 FOOTING = Path(__file__).parents[2] / "demos" / "meshes" / "footing.msh"
 FORMATS = [(version, binary) for version in ("2.2", "4.1") for binary in (None, "<", ">")]
 
-# The size of each group of the layered mesh. For facets: on the boundary, and inside.
-CELLS = {"clay": 0.25, "sand": 0.75, 7: 1}
-FACETS = {"base": (1, 0), "top": (1, 0), "seam": (0, 1), "drains": (1, 1), 5: (2, 0), 6: (2, 0)}
-
 both_dimensions = pytest.mark.parametrize("dim", [2, 3])
-
-
-def size(mesh, kind, tags):
-    """Add up the cells or facets that Firedrake would integrate over, without compiling."""
-    total = 0
-    points = mesh.coordinates.dat.data_ro_with_halos
-    nodes = mesh.coordinates.cell_node_map().values_with_halo
-    for tag in tags:
-        subset = mesh.measure_set(kind, tag)
-        owned = subset.indices[: subset.size]
-        if kind == "cell":
-            rows = nodes[owned]
-        else:
-            facets = getattr(mesh, f"{kind}s")
-            count = nodes.shape[1]
-            opposite = facets.local_facet_dat.data_ro_with_halos.reshape(facets.facet_cell.shape)
-            rows = nodes[facets.facet_cell[owned, 0]]
-            rows = rows[np.arange(count) != opposite[owned, :1]].reshape(-1, count - 1)
-        edges = points[rows[:, 1:]] - points[rows[:, :1]]
-        gram = np.linalg.det(edges @ edges.transpose(0, 2, 1))
-        total += np.sqrt(gram).sum() / np.arange(1, rows.shape[1]).prod()
-    return mesh.comm.allreduce(total)
-
-
-def assert_sizes(mesh, cells=CELLS, facets=FACETS):
-    for ids, expected in cells.items():
-        assert size(mesh, "cell", cell_tags(mesh, ids)) == pytest.approx(expected), ids
-    for ids, expected in facets.items():
-        exterior, interior = facet_tags(mesh, ids)
-        found = size(mesh, "exterior_facet", exterior), size(mesh, "interior_facet", interior)
-        assert found == pytest.approx(expected), ids
-
-
-def assert_refused(path, message):
-    with pytest.raises(MeshError, match=message) as error:
-        read_mesh(path)
-    assert str(path) in str(error.value)
 
 
 def test_the_footing_is_as_its_geometry_says():
@@ -323,24 +279,3 @@ def test_parts_that_are_not_joined_get_a_warning(tmp_path):
     with pytest.warns(UserWarning, match=r"same place: 2 found, one at \(0, 0\)"):
         mesh = read_mesh(write_gmsh(tmp_path / "crack.msh", drawing))
     assert mesh.exterior_facets.set.size == 6
-
-
-@pytest.mark.parallel(2)
-def test_files_in_parallel(tmp_path):
-    comm = fd.COMM_WORLD
-    path = comm.bcast(tmp_path) / "layers.msh"
-    for dim in (2, 3):
-        if comm.rank == 0:
-            write_gmsh(path, layered_mesh(dim))
-        for refinements in (0, 2):
-            mesh = read_mesh(path, refinements)
-            assert_sizes(mesh)
-            check_hierarchy(mesh)
-            assert tag_names(mesh, CELL_LABEL) == {1: "clay", 2: "sand"}
-            assert tag_names(mesh, FACET_LABEL)[3] == "seam"
-            with pytest.raises(InputError, match=r"5, 6\. Interior facet tags: 3 \('seam'\), 4"):
-                boundary_tags(mesh, 7)
-    assert_refused(path.with_name("missing.msh"), "No such file")
-    if comm.rank == 0:
-        path.with_suffix(".vtu").write_text("<VTKFile")
-    assert_refused(path.with_suffix(".vtu"), "damaged")

@@ -69,7 +69,7 @@ def _text(characters: np.ndarray | bytes | str) -> str:
 
 def _sets(arrays: dict[str, np.ndarray], kind: str, content: str) -> list[tuple[int, int, str]]:
     """Return the place in the file, the id and the name of each set of a kind that is not empty."""
-    tags = arrays.get(f"{kind}_prop1", [])
+    tags = arrays.get(f"{kind}_prop1", np.empty(0))
     names = arrays.get(f"{kind}_names", [b""] * len(tags))
     return [
         (index + 1, int(tag), _text(names[index]))
