@@ -1,7 +1,7 @@
-"""A pytest plugin that lets mpi-pytest call mpiexec after Firedrake has started MPI.
+"""A pytest plugin that lets a process which has started MPI launch workers and MPI jobs.
 
-Open MPI leaves variables in the environment that make a later mpiexec take itself for part of the
-same job, and exit. They are set from C, so `os.environ` still holds the environment without them.
+Open MPI leaves variables in the environment that make a child take itself for part of the same
+job. They are set from C, so `os.environ` still holds the environment without them.
 """
 
 import os
@@ -10,12 +10,13 @@ import subprocess
 import pytest
 
 
-@pytest.fixture(autouse=True)
-def _forget_the_running_mpi_job(request):
-    launched = "OMPI_COMM_WORLD_SIZE" in os.environ
-    if launched or not request.node.get_closest_marker("parallel"):
+@pytest.hookimpl(tryfirst=True)  # before pytest-xdist starts its workers
+def pytest_sessionstart():
+    from mpi4py import MPI
+
+    if MPI.COMM_WORLD.size > 1:
         return
     for entry in subprocess.check_output(["env", "-0"]).split(b"\0"):
         name = entry.partition(b"=")[0]
-        if name and name not in os.environb:
+        if name.startswith((b"OMPI_", b"ORTE_", b"PMIX_", b"PRTE_")) and name not in os.environb:
             os.unsetenv(name)

@@ -138,7 +138,7 @@ def plot_history(
         axes.set(xlabel="time", xscale="log" if log_time else "linear")
         axes.grid(True, alpha=0.3)
         if len(lines) == 1:
-            axes.set_ylabel(*columns, parse_math=False)
+            axes.set_ylabel(next(iter(columns)), parse_math=False)
         else:
             for text in axes.legend(lines, list(columns)).get_texts():
                 text.set_parse_math(False)
@@ -193,6 +193,7 @@ def _draw_triangles(
         axes.add_collection3d(surface)
         axes.set(zlabel="z", zlim=(low[2], high[2]))
         axes.set_box_aspect(high - low, zoom=0.9)
+        axes.locator_params(nbins=4)
         bar = axes.figure.colorbar(surface, ax=axes, shrink=0.6, pad=0.08)
     else:
         surface = axes.add_collection(PolyCollection(list(corners), array=colours))

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
-from firedrake import H1, Function, FunctionSpace, TensorFunctionSpace
+from firedrake import H1, Function, FunctionSpace, TensorFunctionSpace, VectorFunctionSpace
 from firedrake.mesh import MeshGeometry
 
 from firedrake_biot.errors import InputError
@@ -47,20 +47,31 @@ def sample(function: Function) -> np.ndarray:
 
     They are in the order of `vertices_and_cells`.
     """
-    mesh, shape = function.function_space().mesh(), function.ufl_shape
-    family, degree = ("CG", 1) if is_continuous(function) else ("DG", 0)
-    if shape:
-        space = TensorFunctionSpace(mesh, family, degree, shape=shape)
+    if not is_continuous(function):
+        return _cell_coefficients(_interpolated(function, "DG", 0)).reshape(-1, *function.ufl_shape)
+    vertices, cells = vertices_and_cells(function.function_space().mesh())
+    if function.ufl_element().family() == "Bernardi-Raugel":
+        # Its first coefficients are the values that we want, which saves compiling a slow kernel.
+        values = _cell_coefficients(function)[:, : cells.shape[1] * vertices.shape[1]]
     else:
-        space = FunctionSpace(mesh, family, degree)
-    if function.ufl_element() != space.ufl_element():
-        function = Function(space).interpolate(function)
-    values = function.dat.data_ro_with_halos.reshape(-1, *shape)[
-        space.cell_node_map().values_with_halo
-    ]
-    if degree == 0:
-        return values[:, 0]
-    vertices, cells = vertices_and_cells(mesh)
-    at_vertices = np.zeros((len(vertices), *shape))
-    at_vertices[cells] = values
+        values = _cell_coefficients(_interpolated(function, "CG", 1))
+    at_vertices = np.zeros((len(vertices), *function.ufl_shape))
+    at_vertices[cells] = values.reshape(*cells.shape, *function.ufl_shape)
     return at_vertices
+
+
+def _interpolated(function: Function, family: str, degree: int) -> Function:
+    mesh, shape = function.function_space().mesh(), function.ufl_shape
+    if len(shape) == 0:
+        space = FunctionSpace(mesh, family, degree)
+    elif len(shape) == 1:
+        space = VectorFunctionSpace(mesh, family, degree, dim=shape[0])
+    else:
+        space = TensorFunctionSpace(mesh, family, degree, shape=shape)
+    if function.ufl_element() == space.ufl_element():
+        return function
+    return Function(space).interpolate(function)
+
+
+def _cell_coefficients(function: Function) -> np.ndarray:
+    return function.dat.data_ro_with_halos[function.cell_node_map().values_with_halo]

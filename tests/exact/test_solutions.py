@@ -105,12 +105,10 @@ def gradient(field, step=2e-3):
     """Differentiate along a new last axis, to fourth order."""
 
     def derivative(x, t):
-        shifts = step * np.eye(x.shape[-1])
-        near, far = (
-            np.stack([field(x + n * h, t) - field(x - n * h, t) for h in shifts], axis=-1)
-            for n in (1, 2)
-        )
-        return (8 * near - far) / (12 * step)
+        shifts = step * np.multiply.outer([1, -1, 2, -2], np.eye(x.shape[-1]))
+        values = field(x[..., None, None, :] + shifts, t)
+        values = np.moveaxis(values, (x.ndim - 1, x.ndim), (-1, -2))
+        return values @ [8, -8, -1, 1] / (12 * step)
 
     return derivative
 
@@ -121,9 +119,9 @@ def stress(solution):
 
     def total(x, t):
         du = gradient(solution.displacement)(x, t)
-        mean = 2 * shear * nu / (1 - 2 * nu) * np.trace(du)
+        mean = 2 * shear * nu / (1 - 2 * nu) * np.einsum("...ii", du)
         mean -= solution.biot_coefficient * solution.pressure(x, t)
-        return shear * (du + du.T) + mean * np.eye(len(x))
+        return shear * (du + du.swapaxes(-1, -2)) + np.multiply.outer(mean, np.eye(x.shape[-1]))
 
     return total
 

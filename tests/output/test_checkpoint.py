@@ -1,6 +1,5 @@
 """Checkpoints, against fields that are known on any numbering of the mesh."""
 
-import os
 import shutil
 import subprocess
 import sys
@@ -11,6 +10,7 @@ import h5py
 import numpy as np
 import pytest
 from firedrake.mesh import plex_from_cell_list
+from known_fields import empty_state, known_state
 from numpy.testing import assert_allclose, assert_array_equal
 from sample_meshes import delaunay_cells
 
@@ -28,22 +28,6 @@ def shuffled_mesh(dim, seed, comm=fd.COMM_WORLD, refinements=1, move=lambda x: x
         cells = rng.permuted(cells, axis=1)
     plex = plex_from_cell_list(dim, cells, move(points[order]), comm)
     return biot.mesh_hierarchy(fd.Mesh(plex, comm=comm), refinements)[-1]
-
-
-def empty_state(mesh):
-    spaces = [fd.FunctionSpace(mesh, *element) for element in [("BR", 1), ("RT", 1), ("DG", 0)]]
-    state = fd.Function(fd.MixedFunctionSpace(spaces))
-    return dict(zip(["displacement", "flux", "pressure"], state.subfunctions, strict=True))
-
-
-def known_state(mesh):
-    """Interpolate quadratics, for which the facet integrals are exact."""
-    x, state = fd.SpatialCoordinate(mesh), empty_state(mesh)
-    vector = fd.as_vector([1 + x[i] * x[i - 1 if i else 1] + i * x[0] ** 2 for i in range(len(x))])
-    state["displacement"].interpolate(vector)
-    state["flux"].interpolate(2 * x + fd.as_vector([1, 2, 3][: len(x)]))
-    state["pressure"].interpolate(x[0] + 3 * x[1])
-    return state
 
 
 def check_loads(path, mesh):
@@ -159,8 +143,7 @@ from firedrake_biot.output.checkpoint import save_checkpoint
 h5py.Dataset.__setitem__ = lambda *_: os._exit(9)
 save_checkpoint({str(saved)!r}, {{"x": fd.UnitSquareMesh(1, 1).coordinates}}, {{}})
 """
-    root, environment = Path(__file__).parents[2], dict(os.environ)
-    subprocess.run([sys.executable, "-c", script], cwd=root, env=environment, timeout=120)
+    subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2], timeout=120)
     assert saved.with_name("state.h5.partial").exists()
     check_loads(saved, mesh)
     save_checkpoint(saved, known_state(mesh), {"time": 0.1})

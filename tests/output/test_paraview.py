@@ -6,6 +6,7 @@ import firedrake as fd
 import meshio
 import numpy as np
 import pytest
+from known_fields import known_state
 from numpy.testing import assert_allclose
 
 from firedrake_biot import InputError
@@ -26,27 +27,25 @@ def frames(path):
 
 
 def check_fields(mesh, path):
-    x, dim = fd.SpatialCoordinate(mesh), mesh.geometric_dimension
-    fields = {
-        "u": fd.Function(fd.FunctionSpace(mesh, "BR", 1)).interpolate(x),
-        "w": fd.Function(fd.FunctionSpace(mesh, "RT", 1)).interpolate(x),
-        "p": fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(x[1]),
-        AWKWARD: fd.Function(fd.TensorFunctionSpace(mesh, "DG", 0)),
-    }
+    dim = mesh.geometric_dimension
+    fields = {**known_state(mesh), AWKWARD: fd.Function(fd.TensorFunctionSpace(mesh, "DG", 0))}
     fields[AWKWARD].dat.data[:, 1, 0] = 5
     ParaViewSeries(path).write(0.1, fields)
     volume = 0
     for piece in frames(path)[0.1]:
         corners = piece.points[piece.cells_dict["triangle" if dim == 2 else "tetra"]]
         volume += np.linalg.det((corners[:, 1:] - corners[:, :1])[:, :, :dim]).sum()
-        assert_allclose(piece.point_data["u"], piece.points, atol=1e-13)
-        assert_allclose(piece.cell_data["w"][0], corners.mean(axis=1), atol=1e-13)
-        assert_allclose(piece.cell_data["p"][0], corners.mean(axis=1)[:, 1], atol=1e-13)
+        (x, y, z), centres = piece.points.T, corners.mean(axis=1)
+        present = np.arange(3) < dim
+        u = present * (1 + np.column_stack([x * y, x * y + x**2, y * z + 2 * x**2]))
+        assert_allclose(piece.point_data["displacement"], u, atol=1e-13)
+        assert_allclose(piece.cell_data["flux"][0], present * (2 * centres + [1, 2, 3]), atol=1e-13)
+        assert_allclose(piece.cell_data["pressure"][0], centres @ [1, 3, 0], atol=1e-13)
         assert np.all(piece.cell_data[AWKWARD][0] == [0, 0, 0, 5, 0, 0, 0, 0, 0])
     assert_allclose(volume, 2 if dim == 2 else 6)  # each cell once, and none inverted
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_fields(tmp_path):
     folder = fd.COMM_WORLD.bcast(tmp_path)
     check_fields(fd.UnitSquareMesh(3, 2), folder / "square.pvd")

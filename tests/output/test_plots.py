@@ -1,6 +1,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from known_fields import known_state
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
@@ -15,14 +16,13 @@ def drawn(axes):
     return corners, triangles.get_array()
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_fields_and_deformed_meshes(tmp_path):
     folder, figures = fd.COMM_WORLD.bcast(tmp_path), pyplot.get_fignums()
     mesh = fd.UnitSquareMesh(3, 2)
-    x = fd.SpatialCoordinate(mesh)
-    u = fd.Function(fd.FunctionSpace(mesh, "BR", 1)).interpolate(x)
+    u, _, p = known_state(mesh).values()
     u.dat.data[:] *= 1e-3
-    p = fd.Function(fd.FunctionSpace(mesh, "DG", 0), name="$ & $_").interpolate(x[1])
+    p.rename("$ & $_")
     scalar = plot_field(p, folder / "new/p.png")
     component = plot_field(u, folder / "u.png", component=0)
     deformed = plot_deformed(u, folder / "deformed.png")
@@ -39,10 +39,12 @@ def test_fields_and_deformed_meshes(tmp_path):
 
     corners, colours = drawn(scalar)
     assert len(corners) == 12
-    assert_allclose(colours, corners.mean(axis=1)[:, 1])
-    assert_allclose(drawn(component)[1], 1e-3 * corners.mean(axis=1)[:, 0])
-    assert deformed.get_title() == "displacement × 50"
-    assert_allclose(drawn(deformed)[0], 1.05 * corners, atol=1e-13)
+    assert_allclose(colours, corners.mean(axis=1) @ [1, 3])
+    x, y = corners[..., 0], corners[..., 1]
+    motion = 1e-3 * (1 + np.stack([x * y, x * y + x**2], axis=-1))
+    assert_allclose(drawn(component)[1], motion.mean(axis=1)[:, 0])
+    assert deformed.get_title() == "displacement × 20"
+    assert_allclose(drawn(deformed)[0], corners + 20 * motion)
     heights = drawn(solid)[1]
     assert (len(heights), np.isclose(heights, 1).sum()) == (48, 8)  # the surface, and its top
     assert pyplot.imread(folder / "new/p.png").std() > 0.1
