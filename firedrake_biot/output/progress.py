@@ -1,5 +1,6 @@
 """A progress bar for a run in time."""
 
+import shutil
 import sys
 
 from mpi4py import MPI
@@ -23,13 +24,15 @@ class Progress:
         self, start: float, end: float, *, comm: MPI.Comm = MPI.COMM_WORLD, show: bool | None = None
     ) -> None:
         self._start, self._end, self._steps = float(start), float(end), 0
+        columns, rows = shutil.get_terminal_size()  # tqdm hides on a terminal of unknown size
         # No estimate of the time left: steps that grow by decades would make it far too long.
         self._bar = tqdm(
             total=1,
             desc=f"t = {self._start:.4g} of {self._end:.4g}",
             bar_format="{percentage:3.0f}% |{bar:20}| {elapsed}  {desc}",
             disable=comm.rank != 0 or not (sys.stderr.isatty() if show is None else show),
-            dynamic_ncols=True,
+            ncols=columns - 1,
+            nrows=rows,
             miniters=0,
         )
 
