@@ -1,0 +1,137 @@
+"""The weak form of one backward Euler step.
+
+Darcy's law is multiplied by dt and the mass balance by -dt, which makes the system symmetric.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import ufl
+from firedrake import Constant, Function, TestFunctions, TrialFunctions
+from ufl import cell_avg, div, dot, grad, inner, sym
+from ufl.core.expr import Expr
+
+from firedrake_biot.errors import InputError, check_choice
+from firedrake_biot.model.medium import Coefficients, Materials, Medium
+from firedrake_biot.model.spaces import Space, check_space, data_degree, mesh_of
+from firedrake_biot.model.values import Value, as_data, is_uniform, uniform_value
+
+if TYPE_CHECKING:
+    from firedrake_biot.model.problem import BiotProblem
+
+QUADRATURES = ("reduced", "full")
+
+
+class FormLabel(Constant):
+    """A factor of one that tells a preconditioner what the integral that holds it was made from.
+
+    Unlike an attribute of the form, it survives sums and derivatives.
+    """
+
+    def __init__(self, medium: Medium, dt: Expr, quadrature: str) -> None:
+        super().__init__(1.0)
+        self.medium, self.dt, self.quadrature = medium, dt, quadrature
+        self.integrals: tuple[ufl.Integral, ...] = ()
+
+
+def elasticity(u: Expr, v: Expr, shear: Expr, lame: Expr, quadrature: str = "reduced") -> Expr:
+    """2 mu eps(u) : eps(v) + lambda div u div v, with the divergence projected if "reduced"."""
+    dilation = div(u) * div(v) if quadrature == "full" else cell_avg(div(u)) * cell_avg(div(v))
+    return 2 * shear * inner(sym(grad(u)), sym(grad(v))) + lame * dilation
+
+
+def darcy_drag(w: Expr, r: Expr, resistivity: Expr) -> Expr:
+    """mu_f K^-1 w . r"""
+    return dot(dot(resistivity, w), r)
+
+
+def fluid_content(u: Expr, p: Expr, coefficients: Coefficients) -> Expr:
+    """alpha div u + p / M, the volume of fluid gained by a unit volume of the medium."""
+    return coefficients.alpha * div(u) + coefficients.storage * p
+
+
+def step_integrand(Z: Space, coefficients: Coefficients, dt: Expr, quadrature: str) -> Expr:
+    """The integrand of `bilinear_form`, for any coefficients that are constant in each cell."""
+    (u, w, p), (v, r, q) = TrialFunctions(Z), TestFunctions(Z)
+    momentum = elasticity(u, v, coefficients.shear, coefficients.lame, quadrature)
+    momentum -= coefficients.alpha * p * div(v)
+    darcy = darcy_drag(w, r, coefficients.resistivity) - p * div(r)
+    mass = (fluid_content(u, p, coefficients) + dt * div(w)) * q
+    return momentum + dt * darcy - mass
+
+
+def exact_measure(Z: Space) -> ufl.Measure:
+    """The cheapest measure that integrates `step_integrand` exactly."""
+    mesh = mesh_of(Z)
+    return ufl.dx(domain=mesh, degree=2 * (mesh.geometric_dimension - 1))
+
+
+def as_time_step(dt: Value) -> Expr:
+    """Return a time step in UFL, after checking it."""
+    step = as_data(dt, "dt", ())
+    if not is_uniform(step):
+        raise InputError(f"dt is {dt!r}, which varies in space. Give a number or a Constant.")
+    if not 0 <= (value := uniform_value(step)) < np.inf:
+        raise InputError(f"dt is {value}. A time step must be finite and not negative.")
+    return step
+
+
+def bilinear_form(
+    Z: Space, material: Materials | Medium, dt: Value, *, quadrature: str = "reduced"
+) -> ufl.Form:
+    """Return the symmetric operator of one backward Euler step.
+
+    As in any mixed method, a boundary with no `DirichletBC` on the Darcy velocity is drained.
+
+    Parameters
+    ----------
+    Z
+        The space from `function_space`.
+    material
+        A `Material`, or a dict from cell tag to `Material`.
+    dt
+        The time step: a number, or a Constant that may change between solves.
+    quadrature
+        "reduced" projects the divergence of the displacement onto constants, which is what makes
+        the multigrid robust. "full" integrates it exactly, for comparison.
+    """
+    check_space(Z)
+    check_choice("quadrature", quadrature, QUADRATURES)
+    medium = material if isinstance(material, Medium) else Medium(mesh_of(Z), material)
+    label = FormLabel(medium, as_time_step(dt), quadrature)
+    form = label * step_integrand(Z, medium.coefficients, label.dt, quadrature) * exact_measure(Z)
+    label.integrals = form.integrals()
+    return form
+
+
+def linear_form(Z: Space, problem: "BiotProblem", dt: Value, previous: Function) -> ufl.Form:
+    """Return the right-hand side of one backward Euler step.
+
+    Parameters
+    ----------
+    Z
+        The space from `function_space`.
+    problem
+        The loads and the natural conditions. Set `problem.time` to the end of the step.
+    dt
+        The time step, as given to `bilinear_form`.
+    previous
+        The state at the start of the step, a Function in `Z`.
+    """
+    check_space(Z, problem.mesh)
+    dt = as_time_step(dt)
+    v, r, q = TestFunctions(Z)
+    u, _, p = ufl.split(previous)
+    form = -fluid_content(u, p, problem.medium.coefficients) * q * exact_measure(Z)
+    dx = ufl.dx(domain=problem.mesh, degree=data_degree(problem.mesh))
+    if problem.body_force is not None:
+        form += dot(problem.body_force, v) * dx
+    if problem.source is not None:
+        form -= dt * problem.source * q * dx
+    if problem.gravity is not None:
+        properties = problem.medium.properties
+        weighted = properties["density"] * v + dt * properties["fluid_density"] * r
+        form += dot(problem.gravity, weighted) * dx
+    for condition in problem.bcs:
+        form += condition.load(Z, dt)
+    return form
