@@ -1,5 +1,7 @@
 """The private Firedrake names that we cannot do without, in one place."""
 
+from typing import Any
+
 from firedrake import DistributedMeshOverlapType, MeshGeometry
 from firedrake.cython.mgimpl import get_entity_renumbering
 from firedrake.mg.mesh import make_unoverlapped_dm
@@ -24,3 +26,8 @@ def plex_without_overlap(mesh: MeshGeometry) -> PETSc.DMPlex:
     coordinates.array[:] = points.ravel()
     plex.setCoordinatesLocal(coordinates)
     return plex
+
+
+def used_options(solver: Any) -> set[str]:
+    """The options of a Firedrake solver that PETSc has read, without their prefix."""
+    return solver._used_options

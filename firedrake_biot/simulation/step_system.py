@@ -1,0 +1,94 @@
+"""The linear solve of one time step."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import (
+    DirichletBC,
+    Function,
+    LinearVariationalProblem,
+    LinearVariationalSolver,
+    assemble,
+)
+from firedrake.exceptions import ConvergenceError as FiredrakeConvergenceError
+from firedrake.petsc import PETSc
+from firedrake.solving_utils import KSPReasons
+
+from firedrake_biot._compat import used_options
+from firedrake_biot.errors import BiotError, ConvergenceError
+from firedrake_biot.model.spaces import FIELDS, mesh_of
+from firedrake_biot.model.values import ChangeDetector
+from firedrake_biot.solvers.configuration import merge_parameters, warn_of_unused
+from firedrake_biot.solvers.krylov import residual_weights
+from firedrake_biot.solvers.system import BiotSystem
+
+
+class StepSystem:
+    """A stock Firedrake solver for `a == L` that sets up again only when `a` has changed.
+
+    It corrects `state`, so the tolerance is relative to the residual of the state that it finds.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        L: ufl.BaseForm,
+        state: Function,
+        bcs: Sequence[DirichletBC],
+        solver_parameters: Mapping[str, Any] | str | None,
+        options_prefix: str,
+    ) -> None:
+        mesh = mesh_of(state.function_space())
+        self.prefix = options_prefix
+        self.parameters, self._unchecked = merge_parameters(solver_parameters, self.prefix, mesh)
+        self._problem = LinearVariationalProblem(a, L, state, bcs=bcs, constant_jacobian=True)
+        self._solver = LinearVariationalSolver(
+            self._problem, solver_parameters=self.parameters, options_prefix=self.prefix
+        )
+        terms = [integral.integrand() for integral in a.integrals()]
+        self._operator = ChangeDetector([*terms, mesh.coordinates], mesh.comm)
+
+    @property
+    def ksp(self) -> PETSc.KSP:
+        """The Krylov solver."""
+        return self._solver.snes.ksp
+
+    def solve(self) -> int:
+        """Solve, and return the count of iterations. After an error the state is undefined."""
+        if self._operator.changed():
+            self._solver.invalidate_jacobian()
+        try:
+            self._solver.solve()
+        except BaseException as error:
+            self._operator.forget()
+            if isinstance(error, FiredrakeConvergenceError):
+                raise ConvergenceError(self._diagnose()) from None
+            cause = error.__cause__ or error.__context__
+            if isinstance(error, PETSc.Error) and isinstance(cause, BiotError | KeyboardInterrupt):
+                raise cause from None
+            raise
+        warn_of_unused(self._unchecked - used_options(self._solver), self.prefix)
+        self._unchecked = set()
+        return self.ksp.its
+
+    def _diagnose(self) -> str:
+        problem, ksp = self._problem, self.ksp
+        residual = assemble(problem.F, bcs=problem.bcs)
+        with residual.dat.vec_ro as vector:
+            if not np.isfinite(vector.norm()) and not ksp.reason:
+                return (
+                    "The step has a load, a boundary value or a starting state that is NaN or "
+                    "infinite somewhere. Check the expressions at this time."
+                )
+        with residual.dat.vec as vector:
+            weights = residual_weights(BiotSystem.of(ksp), ksp.getOperators()[1])
+            vector.pointwiseMult(vector, weights)
+        norms = (f"{name} {part.norm:.2e}" for name, part in zip(FIELDS, residual.dat, strict=True))
+        return (
+            f"The solve stopped after {ksp.its} iterations ({KSPReasons.get(ksp.reason)}), with "
+            f"scaled residuals: {', '.join(norms)}. The state and the time are unchanged. Check "
+            f"that the conditions hold the body, watch -{self.prefix}ksp_monitor, raise "
+            f"-{self.prefix}ksp_max_it, or try a finer coarse mesh or -{self.prefix}preset direct."
+        )

@@ -1,0 +1,99 @@
+"""The default preconditioner: multigrid on the system with its pressure eliminated."""
+
+from itertools import pairwise
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from firedrake_biot.errors import InputError
+from firedrake_biot.solvers.hierarchy import coarsen_properties, shifted_properties
+from firedrake_biot.solvers.multigrid import MultigridBase
+from firedrake_biot.solvers.operators import (
+    BiotOperator,
+    CondensedOperator,
+    reciprocal,
+    shell_matrix,
+    table_coefficients,
+)
+from firedrake_biot.solvers.options import Options
+
+
+class MultigridPC(MultigridBase):
+    """Monolithic multigrid with no stored matrix but the coarsest, for `SweepKSP` to smooth.
+
+    The shifted storage makes the diagonal pressure block invertible. What is left without it is
+    positive definite, and a vertex star converges on it as the full Vanka patch does.
+
+    Its options are those of `MultigridBase`.
+    """
+
+    def read_options(self, options: Options) -> None:
+        super().read_options(options)
+        if options.text("pc_mg_galerkin", "none") != "none":
+            raise InputError("Galerkin coarse operators need matrices. Use the preset 'vanka'.")
+
+    def build_transfers(self) -> None:
+        self._prolongations = [
+            coarse.layout.distribute(
+                fine.transfer.prolongation(coarse.fixed, fine.fixed, self.prolongation)
+            )
+            for coarse, fine in pairwise(self.levels)
+            if fine.transfer is not None
+        ]
+
+    def build_cycle(self, pc: PETSc.PC, operator: BiotOperator) -> None:
+        table = shifted_properties(operator, self.shift)
+        extras = self._split_extra(operator, table)
+        if pc.comm.tompi4py().allreduce((table[:, 3] <= 0).any()):
+            raise InputError(
+                "Some cells have no storage, even in effect, so their pressure cannot be "
+                "eliminated. Give mg_storage_shift, or the Biot modulus, a finite positive value."
+            )
+        tables = coarsen_properties(self.levels, table)
+        coarsest, *finer = (
+            CondensedOperator(level.layout, level.fixed, properties, extra)
+            for level, properties, extra in zip(self.levels, tables, extras, strict=True)
+        )
+        shells = [shell_matrix(each, each.layout.owned, pc.comm) for each in finer]
+        self.pc = self.create_cycle(pc, [coarsest.assemble(), *shells], self._prolongations)
+        self.pc.setUp()
+        self._divergence = finer[-1].divergence()
+        self._compliance = -1 / finer[-1].capacity
+        self._rhs, self._pressure = self._divergence.createVecs()
+        self._solution = self._rhs.duplicate()
+        self._basis_of: BiotOperator | None = None
+
+    def _split_extra(self, operator: BiotOperator, table: np.ndarray) -> list[PETSc.Mat | None]:
+        """Add the pressure diagonal of any extra terms to the storage, and coarsen the rest."""
+        if operator.extra is None:
+            return [None] * len(self.levels)
+        layout = operator.layout
+        leakage = -operator.extra.getDiagonal().array_r[layout.owned :].clip(max=0)
+        leakage = layout.with_halo(leakage[:, None])[:, 0] / layout.volumes
+        table_coefficients(table, layout.dim).storage[:] += leakage
+        rows = PETSc.IS().createGeneral(layout.mixed_numbers()[0][: layout.owned], comm=layout.comm)
+        extras = [operator.extra.createSubMatrix(rows, rows)]
+        scale = extras[0].createVecLeft()
+        scale.array_w[:] = reciprocal(operator.basis)
+        extras[0].diagonalScale(scale, scale)
+        extras[0].chop(np.finfo(float).tiny)
+        extras[0].eliminateZeros(keep=False)
+        for prolongation in reversed(self._prolongations):
+            extras.insert(0, extras[0].ptap(prolongation))
+        return list(extras)
+
+    def cycle(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        operator = self.operator
+        if self._basis_of is not operator:
+            # The basis has the present dt, so that lagging leaves only the drag out of date.
+            self._basis_of, self._inverse_basis = operator, reciprocal(operator.basis)
+        owned, residual, correction = operator.layout.owned, x.array_r, y.array_w
+        np.multiply(residual[:owned], self._inverse_basis, out=self._rhs.array_w)
+        np.multiply(residual[owned:], self._compliance, out=self._pressure.array_w)
+        self._divergence.multTransposeAdd(self._pressure, self._rhs, self._rhs)
+        self.pc.apply(self._rhs, self._solution)
+        self._divergence.mult(self._solution, self._pressure)
+        np.multiply(self._solution.array_r, self._inverse_basis, out=correction[:owned])
+        np.add(self._pressure.array_r, residual[owned:], out=correction[owned:])
+        correction[owned:] *= self._compliance
+        correction[operator.fixed_rows] = residual[operator.fixed_rows]

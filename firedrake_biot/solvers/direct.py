@@ -1,0 +1,98 @@
+"""A sparse direct solve that can be trusted in any units."""
+
+from firedrake import PCBase
+from firedrake.petsc import PETSc
+
+from firedrake_biot.errors import InputError
+from firedrake_biot.solvers.krylov import residual_weights
+from firedrake_biot.solvers.options import Options, describe
+from firedrake_biot.solvers.system import BiotSystem
+
+# MUMPS's errors for a workspace that its own estimate made too small.
+_OUT_OF_WORKSPACE = frozenset({-8, -9, -11, -12, -14, -15, -17, -20})
+_WORKSPACE_MARGIN, _ATTEMPTS = 14, 5
+
+
+class DirectPC(PCBase):
+    """Factorise the scaled matrix with MUMPS, with more workspace if that runs out.
+
+    Under `ScaledKSP` the Krylov method refines the solution.
+
+    PETSc options
+    -------------
+    direct_pc_type : "cholesky" (LDLᵀ) if the matrix is symmetric, or else "lu"
+    direct_mat_mumps_icntl_14, ...
+        Any option of that factorisation.
+    """
+
+    def initialize(self, pc: PETSc.PC) -> None:
+        _, matrix = pc.getOperators()
+        if "aij" not in matrix.getType():
+            raise InputError(f"A direct solve needs mat_type 'aij', not {matrix.getType()!r}.")
+        self.pc = PETSc.PC().create(comm=pc.comm)
+        self.pc.incrementTabLevel(1, parent=pc)
+        self.pc.setOptionsPrefix((pc.getOptionsPrefix() or "") + "direct_")
+        self._matrix = matrix.duplicate()
+        self._work = matrix.createVecLeft()
+        self._margin: int | None = None
+        self._kind: str | None = None
+        self.update(pc)
+
+    @PETSc.Log.EventDecorator("BiotFactorise")
+    def update(self, pc: PETSc.PC) -> None:
+        _, matrix = pc.getOperators()
+        self._weights = residual_weights(BiotSystem.of(pc), matrix)
+        matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self._matrix.diagonalScale(self._weights, self._weights)
+        kind = "cholesky" if self._is_symmetric() else "lu"
+        if kind != self._kind:
+            self._configure(kind)
+        for _ in range(_ATTEMPTS):
+            self.pc.setUp()
+            if not self._out_of_workspace():
+                break
+            self._margin = 4 * max(self.pc.getFactorMatrix().getMumpsIcntl(_WORKSPACE_MARGIN), 25)
+            self._configure(kind)
+        pc.setFailedReason(self.pc.getFailedReason())
+
+    def _configure(self, kind: str) -> None:
+        self._kind = kind
+        self.pc.setType("none")
+        self.pc.setOperators(self._matrix)
+        self.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+        self.pc.setType(kind)
+        self.pc.setFactorSolverType("mumps")
+        self.pc.setFromOptions()
+        if self._margin is not None:
+            with Options(self.pc).overridden(f"mat_mumps_icntl_{_WORKSPACE_MARGIN}", self._margin):
+                self.pc.setUp()
+
+    def _is_symmetric(self) -> bool:
+        """A user's extra terms need not be symmetric. One product each way tells."""
+        probe, product = self._matrix.createVecs()
+        probe.setRandom()
+        self._matrix.mult(probe, product)
+        self._matrix.multTranspose(probe, self._work)
+        self._work.axpy(-1, product)
+        return self._work.norm() <= 1e-10 * product.norm()
+
+    def _out_of_workspace(self) -> bool:
+        return (
+            self.pc.getFactorSolverType() == "mumps"
+            and self.pc.getFactorMatrix().getMumpsInfog(1) in _OUT_OF_WORKSPACE
+        )
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._work.pointwiseMult(x, self._weights)
+        self.pc.apply(self._work, y)
+        y.pointwiseMult(y, self._weights)
+
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._work.pointwiseMult(x, self._weights)
+        self.pc.applyTranspose(self._work, y)
+        y.pointwiseMult(y, self._weights)
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
+        if self.initialized:
+            describe(viewer, "factorisation of the scaled matrix:")
+            self.pc.view(viewer)

@@ -1,0 +1,58 @@
+"""The compiled kernels, and how to call them with NumPy arrays."""
+
+import ctypes
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from pyop2.compilation import load
+from scipy.sparse import csr_array
+
+_SOURCES = ("cell.h", "operator.c", "stars.c")
+_FLAGS = ("-fno-strict-aliasing", "-Wno-psabi", "-Wno-uninitialized")
+LANES = 8
+
+
+class Record:
+    """A C struct whose members all point to arrays, which it keeps alive."""
+
+    def __init__(self, *members: np.ndarray) -> None:
+        self._members = members
+        self.pointers = np.array([_address(member) for member in members], dtype=np.uintp)
+
+
+def sparse_record(matrix: csr_array) -> Record:
+    """The `Sparse` struct of a matrix."""
+    return Record(
+        matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data.astype(float)
+    )
+
+
+class Kernels:
+    """The kernels for one dimension. PyOP2 compiles them once and keeps them in its cache."""
+
+    def __init__(self, dim: int, comm: MPI.Comm) -> None:
+        sources = [files(__name__).joinpath(name).read_text() for name in _SOURCES]
+        code = "\n".join([f"#define DIM {dim}", *sources])
+        self._library = load(code, "c", cppargs=_FLAGS, comm=comm)
+
+    def __call__(self, name: str, *arguments: np.ndarray | Record | float | None) -> int:
+        """Call a kernel. None stands for a null pointer."""
+        return getattr(self._library, name)(*map(_as_argument, arguments))
+
+
+def _address(array: np.ndarray) -> int:
+    if not array.flags.c_contiguous:
+        raise ValueError("A kernel needs a contiguous array")
+    return array.ctypes.data
+
+
+def _as_argument(argument: Any) -> Any:
+    if isinstance(argument, Record):
+        argument = argument.pointers
+    if isinstance(argument, np.ndarray):
+        return ctypes.c_void_p(_address(argument))
+    if isinstance(argument, float):
+        return ctypes.c_double(argument)
+    return None if argument is None else ctypes.c_int(argument)

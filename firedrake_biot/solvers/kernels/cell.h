@@ -1,0 +1,197 @@
+/* The operator on one cell, applied without a matrix, to LANES cells at a time.
+ *
+ * This is forms.step_integrand in closed form, and a test holds the two together. The unknowns
+ * of a cell are the displacement at each vertex, the volume that the displacement sweeps through
+ * each facet, and the volume of fluid that crosses each facet during the step. Facet f lies
+ * opposite vertex f. The loader defines DIM.
+ */
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define NV (DIM + 1)           /* vertices, and facets */
+#define NEDGE (DIM * NV / 2)
+#define SOLID (NV * DIM)       /* where the fluxes of the displacement start */
+#define FLUID (SOLID + NV)     /* where the fluxes of the fluid start */
+#define NDOF (FLUID + NV)
+#define NPROP (4 + DIM * DIM)
+#define LANES 8
+#define EACH(i, n) for (int i = 0; i < (n); i++)
+#define UNROLLED(i, n) _Pragma("GCC unroll 16") EACH(i, n)
+#define INLINE static inline __attribute__((always_inline))
+
+typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
+
+typedef struct {
+  const int32_t (*vertices)[NV];
+  const int32_t (*dofs)[NDOF];
+  const int8_t (*signs)[NV]; /* +1 where a facet's unknown counts outwards */
+  const double (*coordinates)[DIM];
+  const double (*properties)[NPROP]; /* shear, lame, alpha, storage, resistivity / dt */
+} Cells;
+
+typedef struct {
+  lanes volume, sign[NV];
+  lanes gradient[NV][DIM]; /* of the barycentric coordinates */
+  lanes arm[NV][DIM];      /* from each vertex to the centroid */
+  lanes shear, lame, alpha, capacity, resistivity[DIM][DIM];
+} Batch;
+
+/* The bubble of a facet is the product of the other barycentric coordinates. Its gradient has one
+ * term for each edge {f, a}: the gradient of coordinate a, times the product of those off the edge.
+ * These are the means of such products, and of their products in pairs. */
+#if DIM == 2
+static const int EDGE[NEDGE][2] = {{0, 1}, {0, 2}, {1, 2}};
+static const double BUBBLE_SCALE = 6, MEAN = 1. / 3, SAME = 1. / 6, ADJACENT = 1. / 12, APART = ADJACENT;
+#else
+static const int EDGE[NEDGE][2] = {{0, 1}, {0, 2}, {0, 3}, {1, 2}, {1, 3}, {2, 3}};
+static const double BUBBLE_SCALE = 60, MEAN = 1. / 20, SAME = 4. / 840, ADJACENT = 2. / 840, APART = 1. / 840;
+#endif
+
+INLINE int smaller(int a, int b) { return a < b ? a : b; }
+
+static void load_batch(const Cells *cells, const int32_t id[LANES], Batch *restrict b) {
+  lanes x[NV][DIM], property[NPROP], e[DIM][DIM], cofactor[DIM][DIM], det = {0};
+  UNROLLED(a, NV) {
+    UNROLLED(l, LANES) b->sign[a][l] = cells->signs[id[l]][a];
+    UNROLLED(i, DIM) UNROLLED(l, LANES) x[a][i][l] = cells->coordinates[cells->vertices[id[l]][a]][i];
+  }
+  UNROLLED(k, NPROP) UNROLLED(l, LANES) property[k][l] = cells->properties[id[l]][k];
+
+  UNROLLED(a, DIM) UNROLLED(i, DIM) e[a][i] = x[a + 1][i] - x[0][i];
+  UNROLLED(a, DIM) UNROLLED(i, DIM) {
+#if DIM == 2
+    cofactor[a][i] = a == i ? e[1 - a][1 - i] : -e[1 - a][1 - i];
+#else
+    const int p = (a + 1) % 3, q = (a + 2) % 3, j = (i + 1) % 3, k = (i + 2) % 3;
+    cofactor[a][i] = e[p][j] * e[q][k] - e[p][k] * e[q][j];
+#endif
+  }
+  UNROLLED(i, DIM) det += e[0][i] * cofactor[0][i];
+  const lanes inverse = 1 / det;
+  UNROLLED(i, DIM) {
+    b->gradient[0][i] = b->arm[0][i] = (lanes){0};
+    UNROLLED(a, DIM) {
+      b->gradient[a + 1][i] = cofactor[a][i] * inverse;
+      b->gradient[0][i] -= b->gradient[a + 1][i];
+      b->arm[0][i] += e[a][i] / NV;
+    }
+    UNROLLED(a, DIM) b->arm[a + 1][i] = b->arm[0][i] - e[a][i];
+  }
+  EACH(l, LANES) b->volume[l] = __builtin_fabs(det[l]) / (DIM == 2 ? 2 : 6);
+  b->shear = property[0];
+  b->lame = property[1];
+  b->alpha = property[2];
+  b->capacity = property[3] * b->volume;
+  memcpy(b->resistivity, property + 4, sizeof b->resistivity);
+}
+
+/* Load up to LANES cells of a list, or of all cells if there is none. The last one fills the rest. */
+INLINE int load_from(const Cells *cells, const int32_t *list, int first, int end, int32_t id[LANES], Batch *b) {
+  const int count = smaller(LANES, end - first);
+  EACH(l, LANES) {
+    const int k = first + smaller(l, count - 1);
+    id[l] = list ? list[k] : k;
+  }
+  load_batch(cells, id, b);
+  return count;
+}
+
+/* 2 mu eps(u) : eps(v), with outward fluxes. */
+INLINE void shear_action(const Batch *b, const lanes u[][DIM], const lanes flux[NV], lanes force[][DIM], lanes push[NV]) {
+  const lanes(*g)[DIM] = b->gradient;
+  lanes total[DIM] = {0}, direction[NV][DIM], bubble[NV][DIM], pull[NV][DIM] = {0};
+  UNROLLED(a, NV) UNROLLED(i, DIM) total[i] += u[a][i];
+  UNROLLED(f, NV) {
+    /* The bubble carries whatever flux the linear part does not. */
+    lanes excess = flux[f], square = {0};
+    UNROLLED(i, DIM) {
+      excess += b->volume * g[f][i] * (total[i] - u[f][i]);
+      square += g[f][i] * g[f][i];
+    }
+    const lanes scale = -BUBBLE_SCALE / (DIM * b->volume * square);
+    UNROLLED(i, DIM) {
+      direction[f][i] = scale * g[f][i];
+      bubble[f][i] = excess * direction[f][i];
+      force[f][i] = (lanes){0};
+    }
+  }
+  UNROLLED(i, DIM) UNROLLED(j, i + 1) {
+    const lanes weight = (i == j ? 0.5 : 1.0) * b->shear * b->volume;
+    lanes linear = {0}, strain[NEDGE], sum = {0};
+    UNROLLED(a, NV) linear += u[a][i] * g[a][j] + u[a][j] * g[a][i];
+    UNROLLED(e, NEDGE) {
+      const int f = EDGE[e][0], a = EDGE[e][1];
+      strain[e] = bubble[f][i] * g[a][j] + bubble[f][j] * g[a][i] + bubble[a][i] * g[f][j] + bubble[a][j] * g[f][i];
+      sum += strain[e];
+    }
+    const lanes mean_stress = weight * (linear + MEAN * sum);
+    UNROLLED(a, NV) {
+      force[a][i] += mean_stress * g[a][j];
+      force[a][j] += mean_stress * g[a][i];
+    }
+    UNROLLED(e, NEDGE) {
+      const int f = EDGE[e][0], a = EDGE[e][1];
+      const lanes stress = weight * (MEAN * linear + ADJACENT * sum + (SAME - ADJACENT) * strain[e] +
+                                     (APART - ADJACENT) * strain[NEDGE - 1 - e]);
+      pull[f][i] += stress * g[a][j];
+      pull[f][j] += stress * g[a][i];
+      pull[a][i] += stress * g[f][j];
+      pull[a][j] += stress * g[f][i];
+    }
+  }
+  UNROLLED(f, NV) {
+    push[f] = (lanes){0};
+    UNROLLED(i, DIM) push[f] += pull[f][i] * direction[f][i];
+    UNROLLED(a, NV) if (a != f) UNROLLED(i, DIM) force[a][i] += push[f] * b->volume * g[f][i];
+  }
+}
+
+/* R w . r, with outward fluxes: the basis function of facet f is (x - x_f) / (DIM volume). */
+INLINE void drag_action(const Batch *b, const lanes flux[NV], lanes drag[NV]) {
+  lanes resisted[NV][DIM] = {0}, mean[DIM] = {0}, spread = {0}, outflow = {0};
+  UNROLLED(f, NV) {
+    outflow += flux[f];
+    UNROLLED(i, DIM) {
+      UNROLLED(j, DIM) resisted[f][i] += b->resistivity[i][j] * b->arm[f][j];
+      spread += resisted[f][i] * b->arm[f][i];
+      mean[i] += flux[f] * b->arm[f][i];
+    }
+  }
+  const lanes scale = 1 / (DIM * DIM * b->volume);
+  UNROLLED(f, NV) {
+    drag[f] = outflow * spread / (NV * (NV + 1));
+    UNROLLED(i, DIM) drag[f] += resisted[f][i] * mean[i];
+    drag[f] *= scale;
+  }
+}
+
+/* Apply the operator to x and a pressure, which gives y and the row of the mass balance. With no
+ * pressure, take the one that makes that row zero: this is the condensed operator. */
+static void cell_action(const Batch *restrict b, const lanes *restrict x, const lanes *pressure, lanes *restrict y, lanes *mass) {
+  lanes solid[NV], fluid[NV], push[NV], drag[NV], dilation = {0}, outflow = {0};
+  UNROLLED(f, NV) {
+    dilation += solid[f] = b->sign[f] * x[SOLID + f];
+    outflow += fluid[f] = b->sign[f] * x[FLUID + f];
+  }
+  shear_action(b, (const lanes(*)[DIM])x, solid, (lanes(*)[DIM])y, push);
+  drag_action(b, fluid, drag);
+  const lanes demand = b->alpha * dilation + outflow;
+  const lanes p = pressure ? *pressure : -demand / b->capacity;
+  const lanes normal_stress = b->lame * dilation / b->volume - b->alpha * p;
+  UNROLLED(f, NV) {
+    y[SOLID + f] = b->sign[f] * (push[f] + normal_stress);
+    y[FLUID + f] = b->sign[f] * (drag[f] - p);
+  }
+  if (mass) *mass = -demand - b->capacity * p;
+}
+
+/* The condensed element matrices of a batch. */
+static void batch_matrices(const Batch *b, lanes matrix[NDOF][NDOF]) {
+  lanes unit[NDOF] = {0};
+  EACH(k, NDOF) {
+    unit[k] += 1;
+    cell_action(b, unit, NULL, matrix[k], NULL);
+    unit[k] -= 1;
+  }
+}

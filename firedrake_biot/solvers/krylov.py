@@ -1,0 +1,186 @@
+"""A Krylov method whose stopping test does not depend on the user's units."""
+
+import numpy as np
+from firedrake import dmhooks
+from firedrake.petsc import PETSc
+
+from firedrake_biot.solvers.operators import reciprocal, shell_matrix
+from firedrake_biot.solvers.options import Options, describe
+from firedrake_biot.solvers.system import BiotSystem
+
+# A residual this much smaller than the rounding error of its own evaluation holds no information.
+_ROUNDING = 0.01 * np.finfo(float).eps
+
+
+def residual_weights(system: BiotSystem, matrix: PETSc.Mat) -> PETSc.Vec:
+    """Return the weights that give every row of a residual the unit of a root of energy.
+
+    They are the inverse roots of the diagonal, or for the pressure of that of the Schur complement.
+    """
+    weights = matrix.createVecLeft()
+    if len(system.space) == 1:
+        diagonal = abs(matrix.getDiagonal().array_r)
+    elif matrix.getType() == "python":
+        diagonal = system.operator().diagonal
+    else:
+        diagonal = _schur_diagonal(matrix, system.space.dof_dset.field_ises[-1])
+    weights.array_w[:] = np.where(diagonal > 0, diagonal, 1) ** -0.5
+    return weights
+
+
+def _schur_diagonal(matrix: PETSc.Mat, pressures: PETSc.IS) -> np.ndarray:
+    inverse = matrix.getDiagonal()
+    diagonal, first = abs(inverse.array_r), matrix.getLocalSize()[0] - pressures.getLocalSize()
+    inverse.array_w[:first] = reciprocal(diagonal[:first])
+    inverse.array_w[first:] = 0
+    coupling = matrix.createSubMatrix(pressures, None)
+    starts, columns, values = coupling.getValuesCSR()
+    coupling.setValuesCSR(starts, columns, values**2)
+    coupling.assemble()
+    diagonal[first:] += (coupling * inverse).array_r
+    coupling.destroy()
+    return diagonal
+
+
+class _Scaled:
+    """An operator and a preconditioner, both seen through diagonal weights."""
+
+    def __init__(self, matrix: PETSc.Mat, pc: PETSc.PC) -> None:
+        self.matrix, self.pc = matrix, pc
+        self.weights, self.inverse, self._work = (matrix.createVecLeft() for _ in range(3))
+
+    def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._work.pointwiseMult(x, self.weights)
+        self.matrix.mult(self._work, y)
+        y.pointwiseMult(y, self.weights)
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._work.pointwiseMult(x, self.inverse)
+        self.pc.apply(self._work, y)
+        if (nullspace := self.pc.getOperators()[0].getNullSpace()).handle:
+            nullspace.remove(y)
+        y.pointwiseMult(y, self.inverse)
+
+
+class ScaledKSP:
+    """Run a Krylov method on the system scaled by `residual_weights`.
+
+    The three residuals have different units, so in SI a Euclidean norm sees only the forces. The
+    tolerances, the monitors and the count of iterations of this KSP keep their usual meaning, in
+    the scaled norm. It also stops when the residual is far below the rounding error of the state.
+
+    PETSc options
+    -------------
+    ksp_scaling : "diagonal" (default) or "none"
+        "none" is the Euclidean norm.
+    scaled_ksp_type, scaled_ksp_gmres_restart, ...
+        The method inside: FGMRES with a restart of 200 by default.
+    """
+
+    def __init__(self) -> None:
+        self._inner: PETSc.KSP | None = None
+        self._scaling = "diagonal"
+        self._source: object = None
+
+    def setFromOptions(self, ksp: PETSc.KSP) -> None:
+        options = Options(ksp)
+        self._scaling = options.choice("ksp_scaling", ("diagonal", "none"))
+        self._preset = options.text("preset", "none")
+        ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        ksp.setPCSide(PETSc.PC.Side.RIGHT)
+
+    def _create_inner(self, ksp: PETSc.KSP) -> PETSc.KSP:
+        matrix, _ = ksp.getOperators()
+        self._scaled = _Scaled(matrix, ksp.getPC())
+        inner = PETSc.KSP().create(comm=ksp.comm)
+        inner.incrementTabLevel(1, parent=ksp)
+        inner.setOptionsPrefix((ksp.getOptionsPrefix() or "") + "scaled_")
+        inner.setOperators(shell_matrix(self._scaled, matrix.getLocalSize()[0], ksp.comm))
+        inner.setType("fgmres")
+        inner.setGMRESRestart(200)
+        inner.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        inner.pc.setType("python")
+        inner.pc.setPythonContext(self._scaled)
+        inner.setFromOptions()
+        return inner
+
+    def _follow_operator(self, ksp: PETSc.KSP, system: BiotSystem) -> None:
+        """Bring the weights up to date, and use the quick operator where it is the true one."""
+        matrix, pmat = ksp.getOperators()
+        matrix_free = pmat.getType() == "python" and len(system.space) > 1
+        source = system.operator() if matrix_free else pmat.stateGet()
+        if source == self._source:
+            return
+        scaled = self._scaled
+        if matrix_free and system.is_exact and matrix == pmat:
+            scaled.matrix = shell_matrix(source, matrix.getLocalSize()[0], ksp.comm)
+        if self._scaling == "none":
+            scaled.weights.set(1)
+        else:
+            scaled.weights = residual_weights(system, pmat)
+        scaled.weights.copy(scaled.inverse)
+        scaled.inverse.reciprocal()
+        self._source = source
+
+    def _rounding_level(self, ksp: PETSc.KSP, system: BiotSystem) -> float:
+        """Firedrake solves for a correction to its state, whose size sets the noise."""
+        context = dmhooks.get_appctx(ksp.getDM()) if ksp.getDM().handle else None
+        if context is None or self._scaling == "none":
+            return 0.0
+        size = self._scaled.inverse.duplicate()
+        with context.appctx["state"].dat.vec_ro as state:
+            if state.getSize() != size.getSize():
+                return 0.0
+            size.pointwiseMult(state, self._scaled.inverse)
+        size.array_w[system.fixed_rows] = 0
+        return _ROUNDING * size.norm()
+
+    @PETSc.Log.EventDecorator("BiotKrylov")
+    def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        system = BiotSystem.of(ksp)
+        inner = self._inner = self._inner or self._create_inner(ksp)
+        self._follow_operator(ksp, system)
+        rounding = self._rounding_level(ksp, system)
+        reasons = PETSc.KSP.ConvergedReason
+
+        def converged(_: PETSc.KSP, iteration: int, norm: float) -> int:
+            ksp.its, ksp.norm = iteration, norm
+            ksp.logConvergenceHistory(norm)
+            ksp.monitor(iteration, norm)
+            reason = ksp.callConvergenceTest(iteration, norm)
+            return reason or (reasons.CONVERGED_ATOL if norm <= rounding else reasons.ITERATING)
+
+        # The scaled system starts from zero, so that its first residual is the reference.
+        guessed, residual = ksp.getInitialGuessNonzero(), b.copy()
+        self._guess = x.copy() if guessed else None
+        if guessed:
+            self._scaled.matrix.mult(x, residual)
+            residual.aypx(-1, b)
+        residual.pointwiseMult(residual, self._scaled.weights)
+        inner.setTolerances(max_it=ksp.max_it)
+        inner.setConvergenceTest(converged)
+        ksp.setInitialGuessNonzero(False)
+        try:
+            inner.solve(residual, x)
+        finally:
+            inner.setConvergenceTest(None)
+            ksp.setInitialGuessNonzero(guessed)
+        self._unscale(x)
+        ksp.its, ksp.reason = inner.its, inner.reason
+
+    def _unscale(self, x: PETSc.Vec) -> None:
+        x.pointwiseMult(x, self._scaled.weights)
+        if self._guess is not None:
+            x.axpy(1, self._guess)
+
+    def buildSolution(self, ksp: PETSc.KSP, x: PETSc.Vec) -> None:
+        if self._inner is None or self._inner.reason:
+            ksp.getSolution().copy(x)
+        else:
+            self._inner.buildSolution(x)
+            self._unscale(x)
+
+    def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
+        describe(viewer, f"preset: {self._preset}", f"ksp_scaling: {self._scaling}")
+        if self._inner is not None:
+            self._inner.view(viewer)

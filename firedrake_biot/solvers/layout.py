@@ -1,0 +1,221 @@
+"""The cells and the unknowns of one mesh, as arrays for the compiled kernels."""
+
+from functools import cached_property
+from math import factorial
+
+import numpy as np
+from firedrake import Function, MeshGeometry, VectorFunctionSpace
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from scipy.sparse import csr_array
+
+from firedrake_biot.model.spaces import coefficient_per_flux, field_spaces
+from firedrake_biot.solvers.kernels import Kernels
+
+# No likely mesh has an edge or a facet at right angles to this, so it orders and orients them all.
+_ASKEW = np.array([0.8191725133961645, 0.3710436067037892, 0.1497004779019703])
+# Firedrake's facet coefficients count outwards, or inwards, in this pattern on the reference cell.
+_REFERENCE_SIGNS = {2: (1, -1, 1), 3: (1, -1, 1, -1)}
+
+
+def area_vectors(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each cell's outward normals times facet areas, and its signed volume."""
+    dim = corners.shape[-1]
+    edges = corners[:, 1:] - corners[:, :1]
+    if dim == 2:
+        cofactors = edges[:, ::-1, ::-1] * [[1, -1], [-1, 1]]
+    else:
+        cofactors = np.cross(edges[:, [1, 2, 0]], edges[:, [2, 0, 1]])
+    determinant = np.einsum("ci,ci->c", edges[:, 0], cofactors[:, 0])
+    vectors = np.empty_like(corners)
+    np.multiply(cofactors, -np.sign(determinant)[:, None, None] / (dim - 1), out=vectors[:, 1:])
+    vectors[:, 0] = -np.einsum("cfi->ci", vectors[:, 1:])
+    return vectors, determinant / factorial(dim)
+
+
+class Layout:
+    """The displacement and flux unknowns of a mesh, and the cells that hold them.
+
+    A local vector lists the owned displacements, the owned fluxes, and then the ghosts. Its owned
+    part lines up with the start of a Firedrake vector, which goes on with one pressure for each
+    cell. But a facet's unknown here is exactly its flux, and geometry sets its sign and the order
+    of a cell's vertices, so that congruent cells have equal matrices.
+
+    Attributes
+    ----------
+    vertices, dofs, signs
+        For each cell, the halo included, as the kernels' `Cells` has them.
+    places
+        For the displacement and for the flux, the local position of each of Firedrake's nodes.
+    basis
+        Times a Firedrake coefficient, this is the unknown at the same position.
+    numbers
+        The global number of each local position.
+    """
+
+    @PETSc.Log.EventDecorator("BiotLayout")
+    def __init__(self, mesh: MeshGeometry) -> None:
+        self.mesh, self.comm, self.dim = mesh, mesh.comm, mesh.geometric_dimension
+        self.kernels = Kernels(self.dim, self.comm)
+        self.cell_count = mesh.cell_set.size
+        self.coordinates = mesh.coordinates.dat.data_ro_with_halos.copy()
+        self.vertex_count = mesh.coordinates.node_set.size
+        self.spaces = field_spaces(mesh)[:2]
+        self._number_unknowns()
+        self._describe_cells()
+
+    def _number_unknowns(self) -> None:
+        V, W = self.spaces
+        self.solid_count, fluid_count = V.node_set.size, W.node_set.size
+        self.owned, self.size = self.solid_count + fluid_count, V.node_count + W.node_count
+        self.places = [np.arange(space.node_count, dtype=np.int32) for space in self.spaces]
+        self.places[0][self.solid_count :] += fluid_count
+        self.places[1][:fluid_count] += self.solid_count
+        self.places[1][fluid_count:] += V.node_count
+
+        self._starts = np.cumsum([0, *self.comm.allgather(self.owned)])
+        self._cell_starts = np.cumsum([0, *self.comm.allgather(self.cell_count)])
+        self.numbers = np.arange(self.size, dtype=PETSc.IntType)
+        self.numbers += self._starts[self.comm.rank]
+        if self.comm.size == 1:
+            return
+        for space, places in zip(self.spaces, self.places, strict=True):
+            numbers = Function(space)
+            numbers.dat.data_wo[:] = self.numbers[places[: space.node_set.size]]
+            self.numbers[places] = numbers.dat.data_ro_with_halos
+        ghosts = self.numbers[self.owned :]
+        owners = self.owners(ghosts)
+        remote = np.column_stack([owners, ghosts - self._starts[owners]]).astype(PETSc.IntType)
+        self._ghosts = PETSc.SF().create(comm=self.comm)
+        self._ghosts.setGraph(self.owned, None, remote)
+
+    def _describe_cells(self) -> None:
+        dim, (V, W) = self.dim, self.spaces
+        vertices = self.mesh.coordinates.function_space().cell_node_list
+        vectors, volumes = area_vectors(self.coordinates[vertices])
+        self.volumes = abs(volumes)
+        signs = np.sign(volumes).astype(np.int8)[:, None] * np.int8(_REFERENCE_SIGNS[dim])
+        solid, fluid = self.places[0][V.cell_node_list], self.places[1][W.cell_node_list]
+        at_vertices, at_facets = (
+            solid[:, : -dim - 1].reshape(-1, dim + 1, dim),
+            solid[:, -dim - 1 :],
+        )
+
+        self.basis = np.ones(self.size)
+        flips = np.where(vectors @ _ASKEW[:dim] > 0, signs, -signs)
+        self.basis[at_facets] = flips / coefficient_per_flux(V)
+        self.basis[fluid] = flips / coefficient_per_flux(W)
+        self.fill_ghosts(self.basis)
+        signs = np.where(self.basis[at_facets] > 0, signs, -signs)
+
+        heights = (self.coordinates - self.coordinates[:1]) @ _ASKEW[:dim]
+        order = (
+            np.argsort(heights[vertices], axis=1) + (dim + 1) * np.arange(len(vertices))[:, None]
+        )
+        self.vertices = vertices.take(order).astype(np.int32)
+        self.signs = signs.take(order)
+        at_vertices = (
+            at_vertices.reshape(-1, dim).take(order, axis=0).reshape(len(order), dim * (dim + 1))
+        )
+        self.dofs = np.hstack([at_vertices, at_facets.take(order), fluid.take(order)])
+
+    @property
+    def vertex_dofs(self) -> np.ndarray:
+        """The displacement unknowns at each vertex of each cell."""
+        return self.dofs[:, : -2 * self.dim - 2].reshape(-1, self.dim + 1, self.dim)
+
+    @property
+    def solid_facets(self) -> np.ndarray:
+        """The displacement unknown on each facet of each cell."""
+        return self.dofs[:, -2 * self.dim - 2 : -self.dim - 1]
+
+    @property
+    def fluid_facets(self) -> np.ndarray:
+        """The flux unknown on each facet of each cell."""
+        return self.dofs[:, -self.dim - 1 :]
+
+    @cached_property
+    def shape_keys(self) -> np.ndarray:
+        """A hash of each cell's shape, equal for cells that are translates of each other."""
+        corners = self.coordinates[self.vertices]
+        edges = (corners[:, 1:] - corners[:, :1]).reshape(-1, self.dim**2)
+        # The odd factor keeps round sizes away from the steps of the exponent.
+        _, exponent = np.frexp(1.37 * self.volumes ** (1 / self.dim))
+        rounded = np.rint(np.ldexp(edges, 22 - exponent[:, None])).astype(np.int64)
+        return hash_rows(np.column_stack([rounded, exponent, self.signs]))
+
+    def owners(self, numbers: np.ndarray) -> np.ndarray:
+        """The rank that owns each of some global numbers."""
+        return np.searchsorted(self._starts, numbers, side="right") - 1
+
+    def mixed_numbers(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of a Firedrake matrix for each local unknown, and for each owned pressure."""
+        first_pressure = self._starts[self.comm.rank + 1] + self._cell_starts[self.comm.rank]
+        return (
+            (self.numbers + self._cell_starts[self.owners(self.numbers)]).astype(PETSc.IntType),
+            (first_pressure + np.arange(self.cell_count)).astype(PETSc.IntType),
+        )
+
+    def fill_ghosts(self, local: np.ndarray) -> None:
+        """Copy the owners' values to the ghosts of a local vector."""
+        if self.comm.size > 1:
+            arguments = (MPI.DOUBLE, local[: self.owned], local[self.owned :], MPI.REPLACE)
+            self._ghosts.bcastBegin(*arguments)
+            self._ghosts.bcastEnd(*arguments)
+
+    def add_ghosts(self, local: np.ndarray) -> None:
+        """Add the ghosts of a local vector to their owners' values."""
+        if self.comm.size > 1:
+            arguments = (MPI.DOUBLE, local[self.owned :], local[: self.owned], MPI.SUM)
+            self._ghosts.reduceBegin(*arguments)
+            self._ghosts.reduceEnd(*arguments)
+
+    def mark(self, positions: np.ndarray) -> np.ndarray:
+        """Return a local mask of the unknowns that any rank lists."""
+        marks = np.zeros(self.size)
+        marks[positions] = 1
+        self.add_ghosts(marks)
+        self.fill_ghosts(marks)
+        return marks > 0
+
+    def with_halo(self, rows: np.ndarray) -> np.ndarray:
+        """Extend a table with a row for each owned cell to the cells of the halo."""
+        if self.comm.size == 1:
+            return rows
+        field = Function(VectorFunctionSpace(self.mesh, "DG", 0, dim=rows.shape[1]))
+        field.dat.data_wo[:] = rows.reshape(field.dat.data_ro.shape)
+        return field.dat.data_ro_with_halos.reshape(-1, rows.shape[1]).copy()
+
+    def distribute(self, rows: csr_array) -> PETSc.Mat:
+        """Make a parallel matrix of each rank's rows, whose columns are this layout's positions."""
+        return parallel_matrix(rows, self.numbers, self.owned, self.comm)
+
+    def localise(self, matrix: PETSc.Mat) -> csr_array:
+        """Fetch the rows and columns of a parallel matrix for the local unknowns."""
+        order = np.argsort(self.numbers)
+        wanted = PETSc.IS().createGeneral(self.numbers[order], comm=PETSc.COMM_SELF)
+        (part,) = matrix.createSubMatrices([wanted], [wanted])
+        local = csr_array(part.getValuesCSR()[::-1], shape=(self.size, self.size))
+        position = np.argsort(order)
+        return local[position][:, position]
+
+
+def parallel_matrix(
+    rows: csr_array, column_numbers: np.ndarray, owned_columns: int, comm: MPI.Comm
+) -> PETSc.Mat:
+    """Make a parallel matrix of each rank's rows, given the global number of each local column."""
+    renumbered = csr_array(
+        (rows.data.copy(), column_numbers[rows.indices], rows.indptr),
+        shape=(rows.shape[0], comm.allreduce(owned_columns)),
+    )
+    renumbered.sort_indices()
+    structure = (renumbered.indptr.astype(PETSc.IntType), renumbered.indices.astype(PETSc.IntType))
+    return PETSc.Mat().createAIJ(
+        ((rows.shape[0], None), (owned_columns, None)), csr=(*structure, renumbered.data), comm=comm
+    )
+
+
+def hash_rows(table: np.ndarray) -> np.ndarray:
+    """Hash each row of a table of 64-bit integers."""
+    weights = np.random.default_rng(0).integers(2**63, size=table.shape[1], dtype=np.uint64)
+    return table.view(np.uint64) @ (2 * weights + 1)

@@ -1,0 +1,144 @@
+"""What all monolithic multigrid preconditioners share: levels, updates and a PCMG."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+
+from firedrake import PCBase
+from firedrake.petsc import PETSc
+
+from firedrake_biot.errors import InputError
+from firedrake_biot.solvers.hierarchy import Level, boundary_conductance, build_levels
+from firedrake_biot.solvers.operators import BiotOperator
+from firedrake_biot.solvers.options import Options, describe
+from firedrake_biot.solvers.system import BiotSystem
+from firedrake_biot.solvers.transfer import PROLONGATIONS
+
+
+class MultigridBase(PCBase):
+    """A PCMG on levels that are rediscretised with more storage than the true operator has.
+
+    The PCMG has this preconditioner's own prefix, so `pc_mg_cycle_type`, `mg_levels_ksp_max_it`,
+    `mg_coarse_pc_type` and their kin work as usual.
+
+    PETSc options
+    -------------
+    pc_mg_levels : all of them
+        How many levels to use, counted from the finest.
+    mg_storage_shift : 0.1
+        The storage that is added, as a fraction of what the solid and the drainage give in effect.
+    mg_prolongation : "balanced" (default), "paper" (2D) or "standard"
+        The first two keep divergence-free displacements divergence-free.
+    mg_lag : 1.25
+        Keep the levels until dt has changed by more than this factor. Other changes rebuild them.
+    """
+
+    default_lag = 1.25
+
+    def initialize(self, pc: PETSc.PC) -> None:
+        options = Options(pc)
+        self.system = BiotSystem.of(pc)
+        self.read_options(options)
+        self.levels: list[Level] = []
+        self.setup_count = 0
+        self._built_for: tuple[int, float] | None = None
+        self.update(pc)
+
+    def read_options(self, options: Options) -> None:
+        """Read the options that are not PCMG's own."""
+        self.shift = options.number("mg_storage_shift", 0.1)
+        self.prolongation = options.choice("mg_prolongation", PROLONGATIONS)
+        self.lag = options.number("mg_lag", self.default_lag, least=1)
+        self._level_count = int(options.number("pc_mg_levels", 99, least=2))
+        if self.prolongation == "paper" and self.system.mesh.geometric_dimension != 2:
+            raise InputError("The paper's prolongation is for triangles. In 3D use 'balanced'.")
+
+    def update(self, pc: PETSc.PC) -> None:
+        self.operator = operator = self.system.operator()
+        if self._built_for is not None:
+            revision, dt = self._built_for
+            if revision == self.system.revision and dt / self.lag <= operator.dt <= dt * self.lag:
+                return
+        self._built_for = None
+        with PETSc.Log.Event("BiotSetUp"):
+            if not self.levels or self.levels[-1].layout is not operator.layout:
+                self.levels = build_levels(operator.layout, operator.fixed, self._level_count)
+                self.build_transfers()
+            self.destroy(pc)  # first, so that two sets of levels never share the memory
+            self.build_cycle(pc, operator)
+            self._find_sealed_mode(pc, operator)
+        self.setup_count += 1
+        self._built_for = (self.system.revision, operator.dt)
+
+    @abstractmethod
+    def build_transfers(self) -> None:
+        """Build what depends on `levels` alone, and not on the material or dt."""
+
+    @abstractmethod
+    def build_cycle(self, pc: PETSc.PC, operator: BiotOperator) -> None:
+        """Build the operator of each level, and set up `self.pc` from `create_cycle`."""
+
+    @abstractmethod
+    def cycle(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Apply one cycle to a residual of the true operator."""
+
+    def create_cycle(
+        self, pc: PETSc.PC, matrices: Sequence[PETSc.Mat], prolongations: Sequence[PETSc.Mat]
+    ) -> PETSc.PC:
+        """Return a PCMG over some matrices, coarsest first, that is ready for `setUp`."""
+        cycle = PETSc.PC().create(comm=pc.comm)
+        cycle.incrementTabLevel(1, parent=pc)
+        cycle.setOptionsPrefix(pc.getOptionsPrefix())
+        cycle.setOperators(matrices[-1])
+        cycle.setType("mg")
+        cycle.setMGLevels(len(matrices))
+        for index, matrix in enumerate(matrices):
+            cycle.getMGSmoother(index).setOperators(matrix)
+        for index, prolongation in enumerate(prolongations, 1):
+            cycle.setMGInterpolation(index, prolongation)
+        options = Options(pc)
+        with options.overridden("pc_type", "mg"), options.overridden("pc_mg_levels", len(matrices)):
+            cycle.setFromOptions()
+        return cycle
+
+    def _find_sealed_mode(self, pc: PETSc.PC, operator: BiotOperator) -> None:
+        """Find a uniform pressure and the swelling that it causes, if no fluid can leave.
+
+        Drainage does not resist that mode, so the shift overstates its stiffness, by up to many
+        orders. The residual hardly shows its error either. So it gets a correction of its own.
+        """
+        self._sealed_mode: tuple[PETSc.Vec, PETSc.Vec, float] | None = None
+        if self.shift == 0 or boundary_conductance(operator) > 0:
+            return
+        layout = operator.layout
+        mode, image = pc.getOperators()[1].createVecs()
+        mode.array_w[layout.owned :] = 1
+        operator.mult(None, mode, image)
+        image.array_w[layout.solid_count :] = 0
+        image.scale(-1)
+        self.cycle(image, mode)
+        mode.array_w[layout.solid_count : layout.owned] = 0
+        mode.array_w[layout.owned :] = 1
+        operator.mult(None, mode, image)
+        if (stiffness := mode.dot(image)) < 0:
+            self._sealed_mode = (mode, image, stiffness)
+
+    @PETSc.Log.EventDecorator("BiotCycle")
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.cycle(x, y)
+        if self._sealed_mode is not None:
+            mode, image, stiffness = self._sealed_mode
+            y.axpy((mode.dot(x) - image.dot(y)) / stiffness, mode)
+
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        # The operator is symmetric, so the same cycle approximates the transposed inverse.
+        self.apply(pc, x, y)
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
+        if self.initialized:
+            describe(
+                viewer,
+                f"mg_storage_shift: {self.shift:g}",
+                f"mg_prolongation: {self.prolongation}",
+                f"mg_lag: {self.lag:g}, set up {self.setup_count} times",
+            )
+            self.pc.view(viewer)

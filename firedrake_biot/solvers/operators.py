@@ -1,0 +1,197 @@
+"""Biot's operator, applied cell by cell with no stored matrix."""
+
+from functools import cached_property
+
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy.sparse import coo_array, csr_array
+
+from firedrake_biot.model.medium import Coefficients
+from firedrake_biot.solvers.kernels import Record
+from firedrake_biot.solvers.layout import Layout
+
+
+def shell_matrix(context: object, owned: int, comm: object) -> PETSc.Mat:
+    """Wrap an object with a `mult` method as a square PETSc matrix."""
+    matrix = PETSc.Mat().createPython(((owned, None),) * 2, context, comm=comm)
+    matrix.setUp()
+    return matrix
+
+
+def reciprocal(values: np.ndarray) -> np.ndarray:
+    """1 / values, and zero where they are zero."""
+    return np.divide(1, values, out=np.zeros_like(values), where=values != 0)
+
+
+def property_table(coefficients: Coefficients, dt: float) -> np.ndarray:
+    """Lay out coefficients as the kernels want them.
+
+    The kernels' fluid unknown is a volume, dt times the flux, so dt appears in the drag alone.
+    """
+    *scalars, resistivity = coefficients
+    drag = resistivity.reshape(len(resistivity), resistivity.shape[1] ** 2) / (dt or 1.0)
+    return np.column_stack([*scalars, drag])
+
+
+def table_coefficients(table: np.ndarray, dim: int) -> Coefficients:
+    """View a `property_table` by name. Its `resistivity` is already divided by dt."""
+    shear, lame, alpha, storage = table[:, :4].T
+    return Coefficients(shear, lame, alpha, storage, table[:, 4:].reshape(-1, dim, dim))
+
+
+class CellOperator:
+    """What the full and the condensed operator share.
+
+    Parameters
+    ----------
+    fixed
+        A local mask of the unknowns under a Dirichlet condition.
+    properties
+        From `property_table`, the halo included.
+    extra
+        The matrix of any other terms of the form.
+    """
+
+    def __init__(
+        self, layout: Layout, fixed: np.ndarray, properties: np.ndarray, extra: PETSc.Mat | None
+    ) -> None:
+        self.layout, self.fixed, self.properties, self.extra = layout, fixed, properties, extra
+        self.coefficients = table_coefficients(properties, layout.dim)
+        self.fixed_rows = np.flatnonzero(fixed[: layout.owned])
+        self.cells = Record(
+            layout.vertices, layout.dofs, layout.signs, layout.coordinates, properties
+        )
+
+    @property
+    def capacity(self) -> np.ndarray:
+        """The storage times the volume of each owned cell."""
+        return (self.coefficients.storage * self.layout.volumes)[: self.layout.cell_count]
+
+    def _act(
+        self,
+        x: np.ndarray,
+        y: np.ndarray,
+        pressure: np.ndarray | None = None,
+        mass: np.ndarray | None = None,
+    ) -> None:
+        layout = self.layout
+        layout.fill_ghosts(x)
+        y.fill(0)
+        layout.kernels("add_action", self.cells, layout.cell_count, x, pressure, y, mass)
+        layout.add_ghosts(y)
+
+
+class BiotOperator(CellOperator):
+    """The matrix that Firedrake would assemble for `bilinear_form` plus `extra`, with conditions.
+
+    Attributes
+    ----------
+    basis
+        Times Firedrake's owned displacements and fluxes, the kernels' unknowns; zero where fixed.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        fixed: np.ndarray,
+        coefficients: Coefficients,
+        dt: float,
+        extra: PETSc.Mat | None,
+    ) -> None:
+        super().__init__(layout, fixed, property_table(coefficients, dt), extra)
+        self.dt = dt
+        self.basis = np.where(fixed, 0, layout.basis)[: layout.owned]
+        self.basis[layout.solid_count :] *= dt
+        self._x, self._y = np.empty(layout.size), np.empty(layout.size)
+
+    @PETSc.Log.EventDecorator("BiotMult")
+    def mult(self, mat: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        owned, source, result = self.layout.owned, x.array_r, y.array_w
+        np.multiply(source[:owned], self.basis, out=self._x[:owned])
+        self._act(self._x, self._y, source[owned:], result[owned:])
+        np.multiply(self._y[:owned], self.basis, out=result[:owned])
+        result[self.fixed_rows] = 0 if self.extra else source[self.fixed_rows]
+        if self.extra:
+            self.extra.multAdd(x, y, y)
+
+    @cached_property
+    @PETSc.Log.EventDecorator("BiotDiagonal")
+    def diagonal(self) -> np.ndarray:
+        """The owned diagonal of the first two blocks, then that of the Schur complement."""
+        layout, owned = self.layout, self.layout.owned
+        local = np.zeros(layout.size)
+        layout.kernels("add_diagonal", self.cells, layout.cell_count, local)
+        layout.add_ghosts(local)
+        diagonal = np.concatenate([local[:owned] * self.basis**2, self.capacity])
+        if self.extra:
+            diagonal += abs(self.extra.getDiagonal().array_r)
+        local[:owned] = self.basis**2 * reciprocal(diagonal[:owned])
+        layout.fill_ghosts(local)
+        cells = slice(layout.cell_count)
+        alpha, ones = self.coefficients.alpha[cells], np.ones(layout.dim + 1)
+        diagonal[owned:] += alpha**2 * (local[layout.solid_facets[cells]] @ ones)
+        diagonal[owned:] += local[layout.fluid_facets[cells]] @ ones
+        diagonal[self.fixed_rows] = 1
+        return diagonal
+
+
+class CondensedOperator(CellOperator):
+    """The positive definite operator that is left when the pressure is eliminated.
+
+    It acts on the layout's unknowns, which must be zero where they are fixed, and needs storage.
+    """
+
+    @cached_property
+    def _work(self) -> np.ndarray:
+        return np.empty((2, self.layout.size))
+
+    @PETSc.Log.EventDecorator("BiotLevelMult")
+    def mult(self, mat: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        owned = self.layout.owned
+        if self.layout.comm.size == 1:
+            self._act(x.array_r, y.array_w)
+        else:
+            self._work[0, :owned] = x.array_r
+            self._act(*self._work)
+            y.array_w[:] = self._work[1, :owned]
+        y.array_w[self.fixed_rows] = 0
+        if self.extra:
+            self.extra.multAdd(x, y, y)
+
+    @cached_property
+    def local_extra(self) -> csr_array | None:
+        """The rows of `extra` for the local unknowns, ghosts included."""
+        return self.layout.localise(self.extra) if self.extra else None
+
+    def divergence(self) -> PETSc.Mat:
+        """The matrix of alpha div u + div w, integrated over each cell."""
+        layout, cells = self.layout, slice(self.layout.cell_count)
+        signs, columns = layout.signs[cells], layout.dofs[cells, -2 * layout.dim - 2 :]
+        values = np.hstack([self.coefficients.alpha[cells, None] * signs, signs])
+        values[self.fixed[columns]] = 0
+        starts = np.arange(len(values) + 1) * values.shape[1]
+        shape = (layout.cell_count, layout.size)
+        return layout.distribute(csr_array((values.ravel(), columns.ravel(), starts), shape=shape))
+
+    def local_matrix(self, cells: np.ndarray) -> csr_array:
+        """The sum of some cells' matrices, over the local unknowns that are free."""
+        layout, dofs = self.layout, self.layout.dofs[cells]
+        width = dofs.shape[1]
+        values = np.empty((len(dofs), width, width))
+        layout.kernels("element_matrices", self.cells, cells.astype(np.int32), len(dofs), values)
+        free = ~self.fixed[dofs]
+        values *= free[:, :, None] & free[:, None, :]
+        entries = (np.repeat(dofs, width, axis=1).ravel(), np.tile(dofs, width).ravel())
+        matrix = coo_array((values.ravel(), entries), shape=(layout.size,) * 2).tocsr()
+        matrix.eliminate_zeros()
+        return matrix
+
+    def assemble(self) -> PETSc.Mat:
+        """Return the operator as a sparse matrix, with ones on the diagonal where it is fixed."""
+        layout = self.layout
+        rows = self.local_matrix(np.arange(len(layout.dofs)))[: layout.owned]
+        ones = (np.ones(len(self.fixed_rows)), (self.fixed_rows, self.fixed_rows))
+        matrix = layout.distribute(rows + csr_array(ones, shape=rows.shape))
+        if self.extra:
+            matrix.axpy(1, self.extra, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        return matrix

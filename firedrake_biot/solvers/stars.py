@@ -1,0 +1,124 @@
+"""Dense maps that solve on the stars of vertices, shared among congruent stars."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy.sparse import csr_array
+
+from firedrake_biot.solvers.kernels import LANES, Record, sparse_record
+from firedrake_biot.solvers.layout import Layout, hash_rows
+from firedrake_biot.solvers.operators import CondensedOperator
+
+PRECISIONS = ("auto", "double", "single")
+_CACHED_BYTES = 2**19  # maps this small stay in the cache, where single precision gains nothing
+_SINGLE_CONDITION = 1e5  # beyond this, single precision costs iterations
+
+
+def _aligned(count: int, dtype: type) -> np.ndarray:
+    """An empty array that starts on a cache line."""
+    size = np.dtype(dtype).itemsize
+    padded = np.empty(count + 64 // size, dtype)
+    return padded[-padded.ctypes.data % 64 // size :][:count]
+
+
+class Stars:
+    """The cells and the free unknowns around each of some vertices, in a congruent order."""
+
+    @PETSc.Log.EventDecorator("BiotStars")
+    def __init__(self, layout: Layout, fixed: np.ndarray, centres: np.ndarray) -> None:
+        self.centres, self.count = centres, len(centres)
+        by_shape = np.argsort(layout.shape_keys, kind="stable").astype(np.int32)
+        corners = layout.vertices[by_shape].T.ravel()
+        entries = (np.ones(len(corners), np.int8), (corners, np.arange(len(corners))))
+        around = csr_array(entries, shape=(len(layout.coordinates), len(corners)))[centres]
+        corner, position = np.divmod(around.indices, max(len(by_shape), 1))
+
+        self.dof_start = np.empty(self.count + 1, np.int64)
+        self.dofs = np.empty(around.nnz * layout.dofs.shape[1], np.int32)
+        self.inner_count = np.empty(self.count, np.int32)
+        self.hashes = np.empty(self.count, np.uint64)
+        cells = (around.indptr.astype(np.int32), by_shape[position], corner.astype(np.int8))
+        self.record = Record(*cells, self.dof_start, self.dofs, self.inner_count)
+        geometry = Record(layout.vertices, layout.dofs)
+        place = np.full(layout.size, -1, np.int32)
+        layout.kernels("number_stars", geometry, self.record, self.count, fixed, place, self.hashes)
+        self.dofs = self.dofs[: self.dof_start[-1]]
+        self.rows = -(-self.inner_count.astype(np.int64) // LANES) * LANES
+
+
+class StarMaps:
+    """The maps of some stars for one operator.
+
+    Attributes
+    ----------
+    distinct
+        How many maps there are.
+    """
+
+    @PETSc.Log.EventDecorator("BiotMaps")
+    def __init__(self, operator: CondensedOperator, stars: Stars, precision: str) -> None:
+        self.stars, self._kernels = stars, operator.layout.kernels
+        extra = operator.local_extra
+        _, first, kind = np.unique(self._keys(operator), return_index=True, return_inverse=True)
+        # In the order of first use, maps that are not shared stream through the memory.
+        models = np.sort(first).astype(np.int32)
+        sizes = (stars.rows * np.diff(stars.dof_start))[models]
+        self._map_start = (np.cumsum(sizes) - sizes)[np.searchsorted(models, first)][kind]
+        self.distinct = len(models)
+
+        self._row_start = np.concatenate([[0], np.cumsum(stars.rows)])
+        self._particular = _aligned(self._row_start[-1], np.float64)
+        work = _aligned(sizes.max(initial=0), np.float64)
+        place = np.full(operator.layout.size, -1, np.int32)
+        limit = _SINGLE_CONDITION if precision == "auto" else np.finfo(float).max
+        single = precision == "single" or (precision == "auto" and 8 * sizes.sum() > _CACHED_BYTES)
+        for self.single in (True, False) if single else (False,):
+            self._maps = _aligned(sizes.sum(), np.float32 if self.single else np.float64)
+            if self._kernels(
+                "build_maps",
+                *(operator.cells, stars.record, None if extra is None else sparse_record(extra)),
+                *(models, len(models), self._map_start, self.single, limit),
+                *(place, work, self._maps),
+            ):
+                break
+
+    def _keys(self, operator: CondensedOperator) -> np.ndarray:
+        """A hash of each star, equal for stars whose maps agree to about single precision."""
+        layout, stars = operator.layout, self.stars
+        cell_keys = hash_rows(operator.properties.view(np.uint64) >> np.uint64(30))
+        cell_keys += layout.shape_keys * np.uint64(0x9E3779B97F4A7C15)
+        if (extra := operator.local_extra) is not None:
+            special = np.flatnonzero((np.diff(extra.indptr) > 0)[layout.dofs].any(axis=1))
+            cell_keys[special] += special.astype(np.uint64) + np.uint64(1)
+        keys = stars.hashes.copy()
+        self._kernels("hash_stars", stars.record, stars.count, cell_keys, keys)
+        return keys
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the maps."""
+        return self._maps.nbytes
+
+    def traffic(self, new_rhs: bool) -> int:
+        """The bytes of maps, indices and partial solutions that one sweep must read."""
+        inverses = self.stars.rows * self.stars.inner_count
+        _, models = np.unique(self._map_start, return_index=True)
+        skipped = 0 if new_rhs else inverses[models].sum() * self._maps.itemsize
+        return int(self.nbytes - skipped + self.stars.dofs.nbytes + self._particular.nbytes)
+
+    def sweep(
+        self,
+        first: int,
+        end: int,
+        rhs: np.ndarray | None,
+        x: np.ndarray,
+        change: np.ndarray | None = None,
+    ) -> None:
+        """Solve on a range of stars in turn. With no `rhs`, it is the same as last time.
+
+        With `change`, x stays as it is, and the stars' updates are added to `change`.
+        """
+        self._kernels(
+            "sweep",
+            *(self.single, self.stars.record, int(first), int(end), self._maps, self._map_start),
+            *(rhs, self._particular[self._row_start[first] :], x, change),
+        )

@@ -1,0 +1,104 @@
+"""The compiled Vanka smoother of the default preconditioner."""
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from firedrake_biot.errors import InputError
+from firedrake_biot.solvers.layout import Layout
+from firedrake_biot.solvers.operators import CondensedOperator
+from firedrake_biot.solvers.options import Options, describe
+from firedrake_biot.solvers.phases import vertex_phases
+from firedrake_biot.solvers.stars import PRECISIONS, StarMaps, Stars
+
+# The numbering of stars outlives a change of material or dt. A layout belongs to one solver.
+_STARS: WeakKeyDictionary[Layout, Stars] = WeakKeyDictionary()
+
+
+class SweepKSP:
+    """Relax a level of `MultigridPC` with `ksp_max_it` sweeps over the stars of its vertices.
+
+    PETSc options
+    -------------
+    sweep_type : "multiplicative" (default) or "additive"
+        The additive sweep has natural weights, as PCPATCH's partition of unity does.
+    damping : 1
+        For the additive sweep, one number or one for each sweep.
+    sweep_precision : "auto" (default), "double" or "single"
+        How the maps are stored. "auto" is single where that is safe and saves time.
+    """
+
+    def setFromOptions(self, ksp: PETSc.KSP) -> None:
+        options = Options(ksp)
+        self._type = options.choice("sweep_type", ("multiplicative", "additive"))
+        self._precision = options.choice("sweep_precision", PRECISIONS)
+        if self._type == "additive":
+            self._dampings = options.numbers("damping", [1.0])
+
+    def setUp(self, ksp: PETSc.KSP) -> None:
+        matrix, _ = ksp.getOperators()
+        operator = matrix.getPythonContext() if matrix.getType() == "python" else None
+        if not isinstance(operator, CondensedOperator):
+            raise InputError("SweepKSP smooths the levels of MultigridPC, and nothing else.")
+        self._layout = layout = operator.layout
+        phases, phase_count = vertex_phases(layout)
+        centres = np.argsort(phases, kind="stable")
+        self._phase_start = np.searchsorted(phases[centres], np.arange(phase_count + 1))
+        stars = _STARS.get(layout)
+        if stars is None or not np.array_equal(stars.centres, centres):
+            stars = _STARS[layout] = Stars(layout, operator.fixed, centres)
+        self.maps = StarMaps(operator, stars, self._precision)
+        self._rhs_state: tuple[int, int] | None = None
+        self._rhs, self._x = np.empty((2, layout.size))
+
+    @PETSc.Log.EventDecorator("BiotSweep")
+    def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        layout = self._layout
+        is_new = (b.id, b.stateGet()) != self._rhs_state
+        rhs = self._local(b.array_r, self._rhs) if is_new else None
+        local = self._local(x.array_w, self._x)
+        for index in range(ksp.max_it):
+            if self._type == "additive":
+                self._add(rhs, local, self._dampings[index % len(self._dampings)])
+            else:
+                self._multiply(rhs, local)
+            rhs, self._rhs_state = None, (b.id, b.stateGet())
+        if layout.comm.size > 1:
+            x.array_w[:] = local[: layout.owned]
+        ksp.its, ksp.reason = ksp.max_it, PETSc.KSP.ConvergedReason.CONVERGED_ITS
+
+    def _local(self, owned: np.ndarray, work: np.ndarray) -> np.ndarray:
+        if self._layout.comm.size == 1:
+            return owned
+        work[: len(owned)] = owned
+        self._layout.fill_ghosts(work)
+        return work
+
+    def _multiply(self, rhs: np.ndarray | None, x: np.ndarray) -> None:
+        layout, ghosts = self._layout, x[self._layout.owned :]
+        for first, end in zip(self._phase_start, self._phase_start[1:], strict=False):
+            before = ghosts.copy()
+            self.maps.sweep(first, end, rhs, x)
+            ghosts -= before
+            layout.add_ghosts(x)
+            layout.fill_ghosts(x)
+
+    def _add(self, rhs: np.ndarray | None, x: np.ndarray, damping: float) -> None:
+        layout, change = self._layout, np.zeros_like(x)
+        self.maps.sweep(0, self.maps.stars.count, rhs, x, change)
+        layout.add_ghosts(change)
+        change[np.unique(layout.vertex_dofs)] *= layout.dim
+        x += damping / layout.dim * change
+        layout.fill_ghosts(x)
+
+    def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
+        maps, total = self.maps, self._layout.comm.allreduce
+        additive = f", damping: {self._dampings}" if self._type == "additive" else ""
+        describe(
+            viewer,
+            f"sweep_type: {self._type}{additive}",
+            f"sweep_precision: {self._precision} ({'single' if maps.single else 'double'})",
+            f"{total(maps.stars.count)} stars share {total(maps.distinct)} maps "
+            f"of {total(maps.nbytes) / 1e6:.3g} MB in all",
+        )
