@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from firedrake import Constant, Function
+from firedrake.petsc import PETSc
 
 from firedrake_biot.model.forms import as_time_step, bilinear_form, linear_form
 from firedrake_biot.model.problem import BiotProblem, dirichlet_bcs
@@ -61,6 +62,11 @@ class BiotSolver:
     def time(self) -> float:
         """The time of the present state."""
         return self._time
+
+    @property
+    def ksp(self) -> PETSc.KSP:
+        """The Krylov solver of the last step."""
+        return self._system.ksp
 
     def set_state(
         self,

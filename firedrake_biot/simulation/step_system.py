@@ -10,6 +10,8 @@ from firedrake import (
     Function,
     LinearVariationalProblem,
     LinearVariationalSolver,
+    MixedVectorSpaceBasis,
+    VectorSpaceBasis,
     assemble,
 )
 from firedrake.exceptions import ConvergenceError as FiredrakeConvergenceError
@@ -39,13 +41,18 @@ class StepSystem:
         bcs: Sequence[DirichletBC],
         solver_parameters: Mapping[str, Any] | str | None,
         options_prefix: str,
+        nullspace: VectorSpaceBasis | MixedVectorSpaceBasis | None = None,
     ) -> None:
         mesh = mesh_of(state.function_space())
         self.prefix = options_prefix
         self.parameters, self._unchecked = merge_parameters(solver_parameters, self.prefix, mesh)
         self._problem = LinearVariationalProblem(a, L, state, bcs=bcs, constant_jacobian=True)
         self._solver = LinearVariationalSolver(
-            self._problem, solver_parameters=self.parameters, options_prefix=self.prefix
+            self._problem,
+            solver_parameters=self.parameters,
+            options_prefix=self.prefix,
+            nullspace=nullspace,
+            transpose_nullspace=nullspace,
         )
         terms = [integral.integrand() for integral in a.integrals()]
         self._operator = ChangeDetector([*terms, mesh.coordinates], mesh.comm)

@@ -6,11 +6,12 @@ from firedrake.petsc import PETSc
 from firedrake_biot.errors import InputError
 from firedrake_biot.solvers.krylov import residual_weights
 from firedrake_biot.solvers.options import Options, describe
-from firedrake_biot.solvers.system import BiotSystem
+from firedrake_biot.solvers.system import BiotSystem, has_null_space
 
 # MUMPS's errors for a workspace that its own estimate made too small.
 _OUT_OF_WORKSPACE = frozenset({-8, -9, -11, -12, -14, -15, -17, -20})
 _WORKSPACE_MARGIN, _ATTEMPTS = 14, 5
+_SINGULAR_SHIFT = 1e-13
 
 
 class DirectPC(PCBase):
@@ -41,9 +42,12 @@ class DirectPC(PCBase):
     @PETSc.Log.EventDecorator("BiotFactorise")
     def update(self, pc: PETSc.PC) -> None:
         _, matrix = pc.getOperators()
-        self._weights = residual_weights(BiotSystem.of(pc), matrix)
+        system = BiotSystem.of(pc)
+        self._weights = residual_weights(system, matrix)
         matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         self._matrix.diagonalScale(self._weights, self._weights)
+        if has_null_space(pc):
+            self._make_invertible(system)
         kind = "cholesky" if self._is_symmetric() else "lu"
         if kind != self._kind:
             self._configure(kind)
@@ -54,6 +58,12 @@ class DirectPC(PCBase):
             self._margin = 4 * max(self.pc.getFactorMatrix().getMumpsIcntl(_WORKSPACE_MARGIN), 25)
             self._configure(kind)
         pc.setFailedReason(self.pc.getFailedReason())
+
+    def _make_invertible(self, system: BiotSystem) -> None:
+        """Shift each block's diagonal away from zero. The Krylov method takes the error out."""
+        self._work.set(_SINGULAR_SHIFT)
+        self._work.array_w[sum(V.dof_dset.size for V in system.space[:2]) :] *= -1
+        self._matrix.setDiagonal(self._work, addv=True)
 
     def _configure(self, kind: str) -> None:
         self._kind = kind

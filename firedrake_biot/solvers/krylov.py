@@ -56,8 +56,11 @@ class _Scaled:
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._work.pointwiseMult(x, self.inverse)
+        nullspace = self.pc.getOperators()[0].getNullSpace()
+        if nullspace.handle:
+            nullspace.remove(self._work)
         self.pc.apply(self._work, y)
-        if (nullspace := self.pc.getOperators()[0].getNullSpace()).handle:
+        if nullspace.handle:
             nullspace.remove(y)
         y.pointwiseMult(y, self.inverse)
 

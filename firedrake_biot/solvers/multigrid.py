@@ -10,8 +10,10 @@ from firedrake_biot.errors import InputError
 from firedrake_biot.solvers.hierarchy import Level, boundary_conductance, build_levels
 from firedrake_biot.solvers.operators import BiotOperator
 from firedrake_biot.solvers.options import Options, describe
-from firedrake_biot.solvers.system import BiotSystem
+from firedrake_biot.solvers.system import BiotSystem, has_null_space
 from firedrake_biot.solvers.transfer import PROLONGATIONS
+
+_SINGULAR_SHIFT = 1e-12
 
 
 class MultigridBase(PCBase):
@@ -84,7 +86,14 @@ class MultigridBase(PCBase):
     def create_cycle(
         self, pc: PETSc.PC, matrices: Sequence[PETSc.Mat], prolongations: Sequence[PETSc.Mat]
     ) -> PETSc.PC:
-        """Return a PCMG over some matrices, coarsest first, that is ready for `setUp`."""
+        """Return a PCMG over some matrices, coarsest first, that is ready for `setUp`.
+
+        If the problem has a null space, this makes the coarsest matrix just invertible.
+        """
+        if has_null_space(pc):
+            diagonal = matrices[0].getDiagonal()
+            diagonal.scale(1 + _SINGULAR_SHIFT)
+            matrices[0].setDiagonal(diagonal)
         cycle = PETSc.PC().create(comm=pc.comm)
         cycle.incrementTabLevel(1, parent=pc)
         cycle.setOptionsPrefix(pc.getOptionsPrefix())

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import csr_array, eye_array
 
 from firedrake_biot.model.medium import Coefficients
 from firedrake_biot.solvers.kernels import Record
@@ -173,25 +173,29 @@ class CondensedOperator(CellOperator):
         shape = (layout.cell_count, layout.size)
         return layout.distribute(csr_array((values.ravel(), columns.ravel(), starts), shape=shape))
 
-    def local_matrix(self, cells: np.ndarray) -> csr_array:
-        """The sum of some cells' matrices, over the local unknowns that are free."""
-        layout, dofs = self.layout, self.layout.dofs[cells]
-        width = dofs.shape[1]
-        values = np.empty((len(dofs), width, width))
-        layout.kernels("element_matrices", self.cells, cells.astype(np.int32), len(dofs), values)
-        free = ~self.fixed[dofs]
-        values *= free[:, :, None] & free[:, None, :]
-        entries = (np.repeat(dofs, width, axis=1).ravel(), np.tile(dofs, width).ravel())
-        matrix = coo_array((values.ravel(), entries), shape=(layout.size,) * 2).tocsr()
-        matrix.eliminate_zeros()
-        return matrix
+    def assemble(self, chosen: np.ndarray | None = None) -> PETSc.Mat:
+        """Return the operator as a sparse matrix, with ones on the diagonal where it is fixed.
 
-    def assemble(self) -> PETSc.Mat:
-        """Return the operator as a sparse matrix, with ones on the diagonal where it is fixed."""
-        layout = self.layout
-        rows = self.local_matrix(np.arange(len(layout.dofs)))[: layout.owned]
-        ones = (np.ones(len(self.fixed_rows)), (self.fixed_rows, self.fixed_rows))
-        matrix = layout.distribute(rows + csr_array(ones, shape=rows.shape))
+        With a mask of the local cells, leave out the others.
+        """
+        layout, width = self.layout, self.layout.dofs.shape[1]
+        cells = np.arange(len(layout.dofs)) if chosen is None else np.flatnonzero(chosen)
+        values = np.empty((len(cells), width, width))
+        layout.kernels("element_matrices", self.cells, cells.astype(np.int32), len(cells), values)
+        # PETSc skips negative numbers. Each rank adds the whole of its own rows.
+        dofs = layout.dofs[cells]
+        columns = np.where(self.fixed, -1, layout.numbers)[dofs]
+        rows = np.where(dofs < layout.owned, columns, -1)
+        starts = np.arange(len(cells) + 1) * width
+        incidence = csr_array(
+            (np.ones(dofs.size, dtype=bool), dofs.ravel(), starts), (len(cells), layout.size)
+        )
+        pattern = (incidence.T @ incidence + eye_array(layout.size, dtype=bool)).tocsr()
+        matrix = layout.distribute(pattern[: layout.owned] * 0.0)
+        matrix.setValuesRCV(rows, columns, values.reshape(-1, width**2), addv=True)
+        fixed = layout.numbers[self.fixed_rows, None]
+        matrix.setValuesRCV(fixed, fixed, np.ones(fixed.shape), addv=True)
+        matrix.assemble()
         if self.extra:
             matrix.axpy(1, self.extra, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         return matrix

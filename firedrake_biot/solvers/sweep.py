@@ -7,6 +7,7 @@ from firedrake.petsc import PETSc
 
 from firedrake_biot.errors import InputError
 from firedrake_biot.solvers.layout import Layout
+from firedrake_biot.solvers.lines import line_solves
 from firedrake_biot.solvers.operators import CondensedOperator
 from firedrake_biot.solvers.options import Options, describe
 from firedrake_biot.solvers.phases import vertex_phases
@@ -27,14 +28,25 @@ class SweepKSP:
         For the additive sweep, one number or one for each sweep.
     sweep_precision : "auto" (default), "double" or "single"
         How the maps are stored. "auto" is single where that is safe and saves time.
+    sweep_lines : true
+        Follow each multiplicative sweep with exact solves on lines of stars, where they are needed.
+    sweep_lines_stretch : 4
+        Lines follow the edges that are this many times shorter than the longest of their cell, in
+        length or in resistance to flow.
+    sweep_lines_pc_factor_mat_solver_type, ...
+        Any option of the lines' Cholesky factorisation.
     """
 
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
         options = Options(ksp)
+        # PETSc refuses "none" for a Python type. No norm is ever computed.
+        ksp.setNormType(PETSc.KSP.NormType.PRECONDITIONED)
         self._type = options.choice("sweep_type", ("multiplicative", "additive"))
         self._precision = options.choice("sweep_precision", PRECISIONS)
         if self._type == "additive":
             self._dampings = options.numbers("damping", [1.0])
+        self._use_lines = options.flag("sweep_lines", True) and self._type != "additive"
+        self._stretch = options.number("sweep_lines_stretch", 4, least=1)
 
     def setUp(self, ksp: PETSc.KSP) -> None:
         matrix, _ = ksp.getOperators()
@@ -49,6 +61,8 @@ class SweepKSP:
         if stars is None or not np.array_equal(stars.centres, centres):
             stars = _STARS[layout] = Stars(layout, operator.fixed, centres)
         self.maps = StarMaps(operator, stars, self._precision)
+        prefix = f"{ksp.getOptionsPrefix()}sweep_lines_"
+        self.lines = line_solves(operator, self._stretch, prefix) if self._use_lines else []
         self._rhs_state: tuple[int, int] | None = None
         self._rhs, self._x = np.empty((2, layout.size))
 
@@ -57,15 +71,17 @@ class SweepKSP:
         layout = self._layout
         is_new = (b.id, b.stateGet()) != self._rhs_state
         rhs = self._local(b.array_r, self._rhs) if is_new else None
-        local = self._local(x.array_w, self._x)
         for index in range(ksp.max_it):
+            local = self._local(x.array_w, self._x)
             if self._type == "additive":
                 self._add(rhs, local, self._dampings[index % len(self._dampings)])
             else:
                 self._multiply(rhs, local)
             rhs, self._rhs_state = None, (b.id, b.stateGet())
-        if layout.comm.size > 1:
-            x.array_w[:] = local[: layout.owned]
+            if layout.comm.size > 1:
+                x.array_w[:] = local[: layout.owned]
+            for colour in self.lines:
+                colour.relax(b, x)
         ksp.its, ksp.reason = ksp.max_it, PETSc.KSP.ConvergedReason.CONVERGED_ITS
 
     def _local(self, owned: np.ndarray, work: np.ndarray) -> np.ndarray:
@@ -101,4 +117,7 @@ class SweepKSP:
             f"sweep_precision: {self._precision} ({'single' if maps.single else 'double'})",
             f"{total(maps.stars.count)} stars share {total(maps.distinct)} maps "
             f"of {total(maps.nbytes) / 1e6:.3g} MB in all",
+            f"sweep_lines: {self._use_lines}, sweep_lines_stretch: {self._stretch:g}, "
+            f"{total(sum(len(each.rows) for each in self.lines))} unknowns "
+            f"in {len(self.lines)} colours of lines",
         )

@@ -26,6 +26,11 @@ def _labels(integral: ufl.Integral) -> set[FormLabel]:
     return {terminal for terminal in terminals if isinstance(terminal, FormLabel)}
 
 
+def has_null_space(pc: PETSc.PC) -> bool:
+    """Say whether the solver was told that its problem is singular."""
+    return any(matrix.getNullSpace().handle for matrix in pc.getOperators())
+
+
 class BiotSystem:
     """A form and its conditions, as the solvers see them. The KSP and the PC share one.
 

@@ -182,12 +182,3 @@ void sweep(int single, const Stars *stars, int first, int end, const void *maps,
   if (single) sweep_in(1, stars, first, end, maps, map_start, rhs, particular, x, change);
   else sweep_in(0, stars, first, end, maps, map_start, rhs, particular, x, change);
 }
-
-/* Give each node of a graph the lowest colour that none of its neighbours has. */
-void colour_graph(const Sparse *graph, int count, int32_t *last_seen_by, int32_t *colour) {
-  EACH(node, count) {
-    for (int k = graph->start[node]; k < graph->start[node + 1]; k++)
-      if (graph->column[k] < node) last_seen_by[colour[graph->column[k]]] = node + 1;
-    for (colour[node] = 0; last_seen_by[colour[node]] == node + 1;) colour[node]++;
-  }
-}

@@ -1,0 +1,138 @@
+"""Time one solver on one footing, and print the figures as a line of JSON.
+
+PETSc options pass through, so `-log_view` gives a profile.
+"""
+
+import argparse
+import json
+import resource
+from time import perf_counter
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+import firedrake_biot as biot
+from benchmarks.footing import footing, soil, unit_mesh
+
+FURTHER_STEPS = 3
+
+
+class PlainMumps:
+    """What a Firedrake user would write: assemble, factorise as LDLᵀ, and keep the factors."""
+
+    iterations = 1
+
+    def __init__(self, problem):
+        Z = biot.function_space(problem.mesh)
+        self.state, self.previous, self.dt = fd.Function(Z), fd.Function(Z), fd.Constant(1.0)
+        self.displacement = self.state.subfunctions[0]
+        a = biot.bilinear_form(Z, problem.medium, self.dt)
+        L = biot.linear_form(Z, problem, self.dt, self.previous)
+        bcs = biot.dirichlet_bcs(Z, problem)
+        self.solver = fd.LinearVariationalSolver(
+            fd.LinearVariationalProblem(a, L, self.state, bcs=bcs, constant_jacobian=True),
+            solver_parameters={
+                "mat_type": "aij",
+                "ksp_type": "preonly",
+                "pc_type": "cholesky",
+                "pc_factor_mat_solver_type": "mumps",
+            },
+            options_prefix="mumps",
+        )
+
+    def step(self, dt):
+        if dt != float(self.dt):
+            self.dt.assign(dt)
+            self.solver.invalidate_jacobian()
+        self.previous.assign(self.state)
+        self.solver.solve()
+
+
+def material(mesh, varied):
+    young, permeability = 2e7, 1e-10
+    if varied:
+        x, cells = fd.SpatialCoordinate(mesh), fd.FunctionSpace(mesh, "DG", 0)
+        wave, other = (
+            fd.sin(fd.dot(x, fd.as_vector(direction[: len(x)])))
+            for direction in ([5.1, 3.7, 2.3], [-2.9, 6.1, 4.3])
+        )
+        young = fd.Function(cells).interpolate(young * 2**wave)
+        permeability = fd.Function(cells).interpolate(permeability * 10**other)
+    return soil(0.45, permeability, youngs_modulus=young)
+
+
+def time_steps(name, mesh, varied):
+    """Return the solver and its figures. The first step includes all set-up."""
+    soil_here, seconds, iterations = material(mesh, varied), [], []
+    mesh.comm.barrier()
+    start = perf_counter()
+    problem = footing(mesh, soil_here)
+    if name == "mumps":
+        solver = PlainMumps(problem)
+    else:
+        solver = biot.BiotSolver(problem, solver_parameters=name)
+    for dt in [1.0] * (1 + FURTHER_STEPS) + [10.0]:
+        with PETSc.Log.Stage(
+            f"{mesh.comm.allreduce(mesh.cell_set.size)} cells, step {len(seconds)}"
+        ):
+            solver.step(dt)
+        mesh.comm.barrier()
+        seconds.append(perf_counter() - start)
+        iterations.append(solver.iterations)
+        start = perf_counter()
+    return solver, {
+        "unknowns": biot.function_space(mesh).dim(),
+        "first": seconds[0],
+        "further": np.mean(seconds[1:-1]),
+        "new_dt": seconds[-1],
+        "iterations": iterations,
+        "settlement": -fd.assemble(solver.displacement[len(solver.displacement) - 1] * fd.dx),
+    }
+
+
+def best_time(action):
+    times = []
+    for _ in range(5):
+        start = perf_counter()
+        action()
+        times.append(perf_counter() - start)
+    return min(times)
+
+
+def bandwidths(solver):
+    """The bytes that a sweep on the finest level reads in a second, and those a copy moves."""
+    cycle = solver.ksp.pc.getPythonContext().pc
+    maps = cycle.getMGSmoother(cycle.getMGLevels() - 1).getPythonContext().maps
+    x = np.ones(maps.stars.dofs.max() + 1)
+    sweep = best_time(lambda: maps.sweep(0, maps.stars.count, None, x))
+    source, target = np.ones(2**25), np.ones(2**25)
+    copy = best_time(lambda: np.copyto(target, source))
+    return {
+        "sweep_seconds": sweep,
+        "sweep_bandwidth": (maps.traffic(new_rhs=False) + 2 * x.nbytes) / sweep,
+        "copy_bandwidth": 2 * source.nbytes / copy,
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
+    parser.add_argument("solver", help="mumps, or the name of a preset")
+    for name in ("dim", "coarse", "refinements"):
+        parser.add_argument(name, type=int)
+    parser.add_argument("--varied", action="store_true", help="another material in every cell")
+    case, _ = parser.parse_known_args()
+
+    time_steps(case.solver, unit_mesh(case.dim, 1, 4), case.varied)  # compiles the kernels
+    mesh = unit_mesh(case.dim, case.refinements, case.coarse)
+    solver, figures = time_steps(case.solver, mesh, case.varied)
+    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    figures["memory"] = mesh.comm.allreduce(peak, MPI.SUM)
+    if case.solver == "multigrid" and mesh.comm.size == 1:
+        figures |= bandwidths(solver)
+    PETSc.Sys.Print(json.dumps(figures))
+
+
+if __name__ == "__main__":
+    main()

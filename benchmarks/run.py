@@ -1,0 +1,123 @@
+"""Time the solvers against MUMPS on the footing, and print the tables of docs/performance.md."""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+# For each dimension, (squares or cubes along a coarse edge, refinements), smallest first.
+SIZES = {2: [(8, 3), (10, 4), (8, 5), (8, 6)], 3: [(2, 2), (4, 2), (4, 3)]}
+QUICK_SIZES = {2: [(8, 3), (8, 4)], 3: [(2, 2), (3, 2)]}
+TENTH = 1  # the index of the size that is about a tenth of the largest
+TIMES = ("first", "further", "new_dt")
+
+
+def measure(solver, dim, size, varied=False, ranks=1):
+    """Run one solver in a process of its own."""
+    command = [sys.executable, "-m", "benchmarks.measure", solver, *map(str, (dim, *size))]
+    command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + command + ["--varied"] * varied
+    root = Path(__file__).parents[1]
+    output = subprocess.run(command, cwd=root, check=True, stdout=subprocess.PIPE).stdout
+    case = {"solver": solver, "dim": dim, "varied": varied, "ranks": ranks}
+    result = case | json.loads(output.splitlines()[-1])
+    print(f"{label(result)}, {solver}, {ranks} rank(s): {result['first']:.1f} s", file=sys.stderr)
+    return result
+
+
+def measure_all(sizes, vanka_sizes):
+    for dim, ladder in sizes.items():
+        for size in ladder:
+            for varied in (False, True) if size in (ladder[TENTH], ladder[-1]) else (False,):
+                yield measure("multigrid", dim, size, varied)
+                if size == ladder[-1] or not varied:
+                    yield measure("mumps", dim, size, varied)
+                if size == ladder[-1] and os.cpu_count() > 1:
+                    yield measure("multigrid", dim, size, varied, ranks=2)
+            if size in ladder[:vanka_sizes]:
+                yield measure("vanka", dim, size)
+
+
+def label(result):
+    material = "varied" if result["varied"] else "uniform"
+    return f"{result['dim']}D, {result['unknowns']:,}, {material}"
+
+
+def matching(results, **wanted):
+    return [each for each in results if wanted.items() <= each.items()]
+
+
+def print_table(title, header, rows):
+    print(f"\n{title}\n")
+    for row in [header, ["---"] * len(header), *rows]:
+        cells = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
+        print("|", " | ".join(cells), "|")
+
+
+def report(results):
+    columns = ["first step", "further step", "new dt", "peak memory"]
+    rows = [
+        [label(each), each["solver"], each["ranks"], *(each[key] for key in TIMES)]
+        + [each["memory"] / 1e9, ", ".join(map(str, each["iterations"]))]
+        for each in results
+    ]
+    print_table("Seconds and GB", ["case", "solver", "ranks", *columns, "iterations"], rows)
+
+    against_mumps, growth, speed_ups, sweeps = [], [], [], []
+    for parallel_case in sorted({(each["dim"], each["varied"]) for each in results}):
+        case = matching(results, **dict(zip(("dim", "varied"), parallel_case, strict=True)))
+        *smaller, ours = matching(case, solver="multigrid", ranks=1)
+        mumps = matching(case, solver="mumps")[-1]
+        if abs(ours["settlement"] / mumps["settlement"] - 1) > 1e-5:
+            sys.exit(f"The solvers disagree: {ours} and {mumps}")
+        keys, name = (*TIMES, "memory"), label(ours)
+        against_mumps.append([name, *(mumps[key] / ours[key] for key in keys)])
+        if smaller:
+            tenth = min(smaller, key=lambda each: abs(each["unknowns"] - ours["unknowns"] / 10))
+            more = ours["unknowns"] / tenth["unknowns"]
+            growth.append([name, *(ours[key] / tenth[key] / more for key in keys)])
+        for two in matching(case, ranks=2):
+            speed_ups.append([name, *(ours[key] / two[key] for key in TIMES)])
+        rates = (ours[f"{key}_bandwidth"] / 1e9 for key in ("sweep", "copy"))
+        sweeps.append([name, 1e9 * ours["sweep_seconds"] / ours["unknowns"], *rates])
+    print_table("MUMPS divided by multigrid", ["case", *columns], against_mumps)
+    print_table(
+        "Cost for each unknown, over that at a tenth of the size", ["case", *columns], growth
+    )
+    print_table("One rank divided by two", ["case", *columns[:3]], speed_ups)
+    print_table("One sweep", ["case", "ns for each unknown", "GB/s", "GB/s of a copy"], sweeps)
+
+
+def plot(results, path):
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    for dim, axes in zip((2, 3), figure.subplots(1, 2, sharey=True), strict=True):
+        for index, solver in enumerate(("multigrid", "mumps", "vanka")):
+            runs = matching(results, solver=solver, dim=dim, varied=False, ranks=1)
+            for key, style in (("first", "o-"), ("further", "s:")):
+                points = ([run[name] for run in runs] for name in ("unknowns", key))
+                axes.loglog(*points, style, color=f"C{index}", label=f"{solver}, {key} step")
+        axes.set(title=f"{dim}D", xlabel="unknowns", ylabel="seconds" * (dim == 2))
+        axes.grid(alpha=0.3)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)
+    figure.savefig(path, dpi=100)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="small meshes only")
+    parser.add_argument("--output", type=Path, default=Path("out/bench"))
+    options = parser.parse_args()
+    options.output.mkdir(parents=True, exist_ok=True)
+    results = []
+    for result in measure_all(*((QUICK_SIZES, 1) if options.quick else (SIZES, 2))):
+        results.append(result)
+        (options.output / "results.json").write_text(json.dumps(results, indent=1))
+    report(results)
+    plot(results, options.output / "times.png")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,99 @@
+"""Find the vertices whose stars must be merged, because cells are stretched or flow has a grain.
+
+Point relaxation leaves errors that are smooth along short edges, and no coarse mesh can hold
+those. The vertices that short edges join form a line, or in 3D sometimes a sheet. "Short" has two
+meanings: for the solid it is plain length, and for the fluid it is resistance.
+"""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+from mpi4py import MPI
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from firedrake_biot.solvers.layout import Layout
+from firedrake_biot.solvers.operators import CondensedOperator
+
+# If a step's flow across a cell is below this share of its storage, the grain has no effect.
+_LEAST_FLOW = 0.1
+
+
+def _edges(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """The vertices at the two ends of each edge of each cell."""
+    first, second = np.transpose(list(combinations(range(layout.dim + 1), 2)))
+    return layout.vertices[:, first], layout.vertices[:, second]
+
+
+def _is_short(squares: np.ndarray, stretch: float) -> np.ndarray:
+    """Mark, in each cell, the edges that are `stretch` times shorter than its longest."""
+    return stretch**2 * squares <= np.maximum.reduce(list(squares.T))[:, None]
+
+
+def short_edges(operator: CondensedOperator, stretch: float) -> Iterator[np.ndarray]:
+    """Yield a mask over each cell's edges for the solid, then one for the fluid, where needed."""
+    layout, (starts, ends) = operator.layout, _edges(operator.layout)
+    vectors = layout.coordinates.take(ends, axis=0) - layout.coordinates.take(starts, axis=0)
+    for_solid = _is_short(np.einsum("cei,cei->ce", vectors, vectors), stretch)
+    if layout.comm.allreduce(for_solid.any(), MPI.LOR):
+        yield for_solid
+
+    drag = operator.coefficients.resistivity
+    grained = np.flatnonzero((drag != drag[:, :1, :1] * np.eye(layout.dim)).any(axis=(1, 2)))
+    squares = np.einsum("cei,cei->ce", vectors[grained] @ drag[grained], vectors[grained])
+    flows = squares.min(axis=1) * operator.coefficients.storage[grained] < 1 / _LEAST_FLOW
+    for_fluid = np.zeros_like(for_solid)
+    for_fluid[grained] = _is_short(squares, stretch) & flows[:, None]
+    if layout.comm.allreduce((for_fluid & ~for_solid).any(), MPI.LOR):
+        yield for_fluid
+
+
+class Lines:
+    """The sets of vertices that some edges join, whichever ranks they lie on."""
+
+    def __init__(self, layout: Layout, joining: np.ndarray) -> None:
+        self._layout = layout
+        starts, ends = _edges(layout)
+        count = len(layout.coordinates)
+        self._dof = np.empty(count, dtype=np.int32)
+        self._dof[layout.vertices] = layout.vertex_dofs[..., 0]
+        links = (np.ones(joining.sum(), dtype=bool), (starts[joining], ends[joining]))
+        _, self._piece = connected_components(coo_array(links, (count, count)), directed=False)
+
+        # A line is named by its highest priority, which is scrambled so that colouring is quick.
+        priority = 1.0 + (layout.numbers[self._dof].astype(np.uint64) * 0x9E3779B97F4A7 % 2**52)
+        self._name = self._spread(np.where(np.bincount(self._piece)[self._piece] > 1, priority, 0))
+        apart = self._name[starts] != self._name[ends]
+        apart &= (self._name[starts] > 0) & (self._name[ends] > 0)
+        self._neighbours = np.hstack([[starts[apart], ends[apart]], [ends[apart], starts[apart]]])
+
+    def _spread(self, values: np.ndarray) -> np.ndarray:
+        """Give every vertex the largest of the values, which are not negative, on its line."""
+        layout, exchange = self._layout, np.zeros(self._layout.size)
+        while True:
+            largest = np.zeros(len(values))
+            np.maximum.at(largest, self._piece, values)
+            exchange[self._dof] = largest[self._piece]
+            layout.fill_ghosts(exchange)
+            values = exchange[self._dof]
+            if not layout.comm.allreduce((values > largest[self._piece]).any(), MPI.LOR):
+                return np.maximum(values, largest[self._piece])
+
+    def _largest_beside(self, values: np.ndarray) -> np.ndarray:
+        """For each line, the largest value on the lines that share a cell with it."""
+        here, there = self._neighbours
+        largest = np.zeros(len(values))
+        np.maximum.at(largest, here, values[there])
+        return self._spread(largest)
+
+    def colours(self) -> Iterator[np.ndarray]:
+        """Yield masks of the vertices, each of lines that share no cell, by Luby's method."""
+        comm, left = self._layout.comm, self._name > 0
+        while comm.allreduce(left.any(), MPI.LOR):
+            chosen, possible = np.zeros_like(left), left.copy()
+            while comm.allreduce(possible.any(), MPI.LOR):
+                chosen |= possible & (self._name > self._largest_beside(self._name * possible))
+                possible &= ~chosen & (self._largest_beside(chosen * 1.0) == 0)
+            left &= ~chosen
+            yield chosen

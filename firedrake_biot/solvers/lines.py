@@ -1,0 +1,62 @@
+"""Exact solves on stars that are merged into lines."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from firedrake_biot.solvers.anisotropy import Lines, short_edges
+from firedrake_biot.solvers.layout import Layout
+from firedrake_biot.solvers.operators import CondensedOperator
+
+
+def _star_unknowns(layout: Layout, centres: np.ndarray) -> np.ndarray:
+    """Mark the local unknowns in the stars of the marked vertices."""
+    is_centre = centres[layout.vertices]
+    touches = is_centre.sum(axis=1, keepdims=True) > is_centre
+    marks = np.zeros(layout.size, dtype=bool)
+    marks[layout.vertex_dofs[is_centre]] = True
+    marks[layout.solid_facets[touches]] = marks[layout.fluid_facets[touches]] = True
+    return marks
+
+
+class LineSolve:
+    """One sparse factorisation for all the lines of one colour, which do not couple."""
+
+    def __init__(self, matrix: PETSc.Mat, rows: np.ndarray, prefix: str) -> None:
+        self.rows = rows
+        numbers = (rows + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
+        chosen = PETSc.IS().createGeneral(numbers, comm=matrix.comm)
+        self._coupling = matrix.createSubMatrix(chosen, None)
+        block = matrix.createSubMatrix(chosen, chosen)
+        block.setOption(PETSc.Mat.Option.SPD, True)
+        self._change, self._residual = block.createVecs()
+        self.pc = PETSc.PC().create(comm=matrix.comm)
+        self.pc.setOptionsPrefix(prefix)
+        self.pc.setOperators(block)
+        self.pc.setType("cholesky")
+        self.pc.setFactorSolverType("mumps")
+        self.pc.setFromOptions()
+        self.pc.setUp()
+
+    @PETSc.Log.EventDecorator("BiotLineSolve")
+    def relax(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Make the residual zero on these lines."""
+        self._coupling.mult(x, self._residual)
+        self._residual.array_w[:] -= b.array_r[self.rows]
+        self.pc.apply(self._residual, self._change)
+        x.array_w[self.rows] -= self._change.array_r
+
+
+@PETSc.Log.EventDecorator("BiotLines")
+def line_solves(operator: CondensedOperator, stretch: float, prefix: str) -> list[LineSolve]:
+    """Return a solve for each colour of the lines that an operator needs: usually none."""
+    layout = operator.layout
+    colours = [
+        colour
+        for joining in short_edges(operator, stretch)
+        for colour in Lines(layout, joining).colours()
+    ]
+    if not colours:
+        return []
+    matrix = operator.assemble(np.any(colours, axis=0)[layout.vertices].any(axis=1))
+    masks = (_star_unknowns(layout, colour) & ~operator.fixed for colour in colours)
+    return [LineSolve(matrix, np.flatnonzero(mask[: layout.owned]), prefix) for mask in masks]

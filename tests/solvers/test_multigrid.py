@@ -1,0 +1,120 @@
+from itertools import product
+
+import firedrake as fd
+import numpy as np
+import pytest
+from checks import coefficient_difference, difference, fields, solved
+
+import firedrake_biot as biot
+from benchmarks.footing import footing, soil, unit_mesh
+from benchmarks.hard_cases import CASES
+
+
+@pytest.fixture(scope="module")
+def squares():
+    return biot.mesh_hierarchy(fd.UnitSquareMesh(8, 8), 4)
+
+
+@pytest.mark.parametrize("sealed", [False, True])
+@pytest.mark.parametrize("nu", [0, 0.3, 0.499, 0.4999999])
+def test_the_2d_footing(squares, nu, sealed):
+    for k, modulus in product([1, 1e-4, 1e-8, 1e-16], [1e6, np.inf]):
+        problem = footing(squares[3], soil(nu, k, modulus), sealed=sealed)
+        assert solved(problem).iterations <= 15, (k, modulus)
+
+
+@pytest.mark.parametrize("sealed", [False, True])
+@pytest.mark.parametrize("nu, k", [(0, 1e-16), (0.3, 1e-6), (0.3, 1), (0.4999999, 1)])
+def test_more_levels_cost_few_iterations_and_the_answer_is_the_direct_one(squares, nu, k, sealed):
+    three, five = (footing(squares[level], soil(nu, k), sealed=sealed) for level in (2, 4))
+    solver = solved(three)
+    assert difference(solver, solved(three, "direct")) < 1e-5
+    assert solved(five).iterations <= solver.iterations + 2
+
+
+@pytest.mark.parametrize("nu, limit", [(0.3, 16), (0.4999999, 25)])
+def test_the_3d_footing(nu, limit):
+    mesh = unit_mesh(3, 2)
+    for k in (1, 1e-6, 1e-16):
+        problem = footing(mesh, soil(nu, k))
+        solver = solved(problem)
+        assert solver.iterations <= limit
+        assert difference(solver, solved(problem, "direct")) < 1e-5
+
+
+@pytest.mark.parametrize("nu", [0.3, 0.4999])
+@pytest.mark.parametrize("case", CASES)
+def test_hard_cases(case, nu):
+    problem = CASES[case](2, 2, nu)
+    solver = solved(problem)
+    assert solver.iterations <= (45 if case.startswith("noisy") else 25)
+    assert difference(solver, solved(problem, "direct")) < 1e-5
+
+
+def stock_problem(mesh):
+    problem = footing(mesh, soil())
+    Z = biot.function_space(mesh)
+    L = biot.linear_form(Z, problem, 1.0, fd.Function(Z))
+    return problem, Z, L, biot.dirichlet_bcs(Z, problem)
+
+
+@pytest.mark.parametrize("preset", ["multigrid", "direct"])
+def test_a_stock_solve_needs_only_the_options(squares, preset):
+    problem, Z, L, bcs = stock_problem(squares[2])
+    z, a = fd.Function(Z), biot.bilinear_form(Z, problem.material, 1.0)
+    fd.solve(a == L, z, bcs=bcs, solver_parameters=biot.solver_parameters(preset))
+    assert coefficient_difference(z.subfunctions, fields(solved(problem, "direct"))) < 1e-6
+
+
+def test_a_stock_solver_follows_dt_and_extra_terms(squares):
+    problem, Z, L, bcs = stock_problem(squares[2])
+    dt, spring = fd.Constant(1.0), fd.Constant(1e5)
+    (u, _, p), (v, _, q) = fd.TrialFunctions(Z), fd.TestFunctions(Z)
+    a = biot.bilinear_form(Z, problem.material, dt)
+    a += spring * fd.dot(u, v) * fd.ds(4) - 1e-3 * dt * p * q * fd.dx
+    z, expected = fd.Function(Z), fd.Function(Z)
+    solver = fd.LinearVariationalSolver(
+        fd.LinearVariationalProblem(a, L, z, bcs=bcs), solver_parameters=biot.solver_parameters()
+    )
+    for step, stiffness in [(1, 1e5), (1e-3, 1e5), (1e-3, 1e8)]:
+        dt.assign(step)
+        spring.assign(stiffness)
+        solver.solve()
+        fd.solve(a == L, expected, bcs=bcs, solver_parameters=biot.solver_parameters("direct"))
+        assert solver.snes.ksp.its <= 15
+        assert coefficient_difference(z.subfunctions, expected.subfunctions) < 1e-6
+
+
+def test_a_form_written_by_hand_needs_the_material(squares):
+    problem, Z, L, bcs = stock_problem(squares[2])
+    (u, w, p), (v, r, q) = fd.TrialFunctions(Z), fd.TestFunctions(Z)
+    mu, lam = 3e4 / 2.6, 3e4 * 0.3 / (1.3 * 0.4)
+    a = (
+        2 * mu * fd.inner(fd.sym(fd.grad(u)), fd.sym(fd.grad(v)))
+        + lam * fd.cell_avg(fd.div(u)) * fd.cell_avg(fd.div(v))
+        + 1e6 * fd.dot(w, r)
+        - p * fd.div(v + r)
+        - q * fd.div(u + w)
+    ) * fd.dx
+    z, options = fd.Function(Z), dict(bcs=bcs, solver_parameters=biot.solver_parameters())
+    with pytest.raises(Exception) as caught:
+        fd.solve(a == L, z, **options)
+    assert "appctx" in str(caught.value.__cause__ or caught.value)
+    fd.solve(a == L, z, **options, appctx={"material": problem.material, "dt": 1.0})
+    assert coefficient_difference(z.subfunctions, fields(solved(problem))) < 1e-6
+
+
+def test_the_command_line_changes_settings_and_the_view_shows_them(squares, command_line, tmp_path):
+    problem = footing(squares[2], soil())
+    default = solved(problem).iterations
+    command_line(
+        biot_mg_levels_ksp_max_it=6,
+        biot_mg_storage_shift=0.05,
+        biot_mg_levels_sweep_precision="single",
+        biot_ksp_view=f":{tmp_path / 'view'}",
+    )
+    assert solved(problem).iterations < default
+    view = (tmp_path / "view").read_text()
+    for line in ("maximum iterations=6", "mg_storage_shift: 0.05", "sweep_precision: single"):
+        assert line in view
+    assert "0 unknowns in 0 colours of lines" in view

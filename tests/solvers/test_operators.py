@@ -1,0 +1,57 @@
+"""The compiled operators against the matrices that Firedrake assembles."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from sample_meshes import unstructured_mesh
+
+import firedrake_biot as biot
+from benchmarks.footing import footing
+from firedrake_biot.solvers.hierarchy import shifted_properties
+from firedrake_biot.solvers.krylov import residual_weights
+from firedrake_biot.solvers.operators import CondensedOperator
+from firedrake_biot.solvers.system import BiotSystem
+
+
+def random_material(mesh, rng):
+    def field(low, high):
+        values = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+        values.dat.data[:] = rng.uniform(low, high, len(values.dat.data))
+        return values
+
+    tensor = fd.Function(fd.TensorFunctionSpace(mesh, "DG", 0))
+    roots = rng.normal(size=tensor.dat.data.shape)
+    tensor.dat.data[:] = roots @ roots.swapaxes(1, 2) + np.eye(mesh.geometric_dimension)
+    return biot.Material(
+        youngs_modulus=field(1, 9),
+        poisson_ratio=field(-0.2, 0.45),
+        permeability=tensor,
+        viscosity=field(1, 2),
+        biot_coefficient=field(0.2, 1),
+        biot_modulus=field(1, 9),
+    )
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_compiled_operator_is_the_assembled_one(dim):
+    mesh = unstructured_mesh(dim, 3, seed=dim)
+    problem = footing(mesh, random_material(mesh, np.random.default_rng(0)))
+    Z = biot.function_space(mesh)
+    a, bcs = biot.bilinear_form(Z, problem.material, 0.3), biot.dirichlet_bcs(Z, problem)
+    matrix = fd.assemble(a, bcs=bcs, mat_type="aij").petscmat
+    system = BiotSystem(a, bcs, {})
+    operator = system.operator()
+    x, y = matrix.createVecs()
+    x.setRandom()
+    operator.mult(None, x, y)
+    np.testing.assert_allclose(y.array_r, (matrix * x).array_r, atol=1e-12 * y.norm())
+    np.testing.assert_allclose(operator.diagonal**-0.5, residual_weights(system, matrix).array_r)
+
+    table = shifted_properties(operator, 0.1)
+    condensed = CondensedOperator(operator.layout, operator.fixed, table, None)
+    matrix = condensed.assemble()
+    x, y = matrix.createVecs()
+    x.setRandom()
+    x.array_w[condensed.fixed_rows] = 0
+    condensed.mult(None, x, y)
+    np.testing.assert_allclose(y.array_r, (matrix * x).array_r, atol=1e-12 * y.norm())

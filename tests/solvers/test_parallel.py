@@ -1,0 +1,49 @@
+import firedrake as fd
+import pytest
+from checks import solved
+from sample_meshes import unstructured_mesh
+
+import firedrake_biot as biot
+from benchmarks.footing import footing, soil
+
+
+def summary(solver):
+    """Integrals that weigh every part of each field differently."""
+    x = fd.SpatialCoordinate(solver.problem.mesh)
+    u, w, p = solver.displacement, solver.flux, solver.pressure
+    return [fd.assemble(f * fd.dx) for f in (fd.dot(u, x), fd.dot(w, x), p * x[0])]
+
+
+def flat_cells(comm):
+    return fd.RectangleMesh(4, 4, 100, 1, comm=comm)
+
+
+CASES = [
+    (lambda comm: fd.UnitSquareMesh(8, 8, comm=comm), 2, 1, False),
+    (lambda comm: unstructured_mesh(2, 4, seed=1, comm=comm), 2, 1, True),
+    (lambda comm: fd.UnitSquareMesh(1, 1, comm=comm), 3, 1, False),  # a rank may have no cells
+    (lambda comm: fd.UnitCubeMesh(2, 2, 2, comm=comm), 2, 1, False),
+    (flat_cells, 3, 100, False),
+]
+
+
+@pytest.mark.parallel([2, 3])
+def test_the_serial_answer_in_nearly_as_few_iterations():
+    for coarse, refinements, width, sealed in CASES:
+        parallel, serial = (
+            footing(
+                biot.mesh_hierarchy(coarse(comm), refinements)[-1],
+                soil(0.499),
+                sealed=sealed,
+                width=width,
+            )
+            for comm in (fd.COMM_WORLD, fd.COMM_SELF)
+        )
+        for preset in ("multigrid", "direct"):
+            shared, alone = solved(parallel, preset), solved(serial, preset)
+            assert summary(shared) == pytest.approx(summary(alone), rel=1e-6)
+            assert shared.iterations <= alone.iterations + 3
+
+    without_overlap = fd.MeshHierarchy(fd.UnitSquareMesh(4, 4), 1)[-1]
+    with pytest.raises(biot.MeshError, match="mesh_hierarchy"):
+        biot.BiotSolver(footing(without_overlap, soil()))
