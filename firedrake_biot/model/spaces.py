@@ -83,7 +83,7 @@ def set_facet_fluxes(target: Function, velocity: Function) -> None:
 def interpolate_displacement(displacement: Function, value: ufl.core.expr.Expr) -> None:
     """Give a displacement the vertex values and the facet fluxes of an expression."""
     mesh = mesh_of(displacement.function_space())
-    W = FunctionSpace(mesh, "RT", 1, quad_scheme=f"default({data_degree(mesh)})")
+    W = FunctionSpace(mesh, "RT", 1, variant=f"integral({data_degree(mesh)})")
     velocity = Function(W).interpolate(value)
     set_vertex_values(displacement, value)
     set_facet_fluxes(displacement, velocity)

@@ -4,6 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 from firedrake.petsc import PETSc
+from scipy.sparse import csr_array
 
 from firedrake_biot.errors import InputError
 from firedrake_biot.solvers.hierarchy import coarsen_properties, shifted_properties
@@ -16,6 +17,15 @@ from firedrake_biot.solvers.operators import (
     table_coefficients,
 )
 from firedrake_biot.solvers.options import Options
+
+
+def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Firedrake stores every entry that a form could have had."""
+    shape = (matrix.getLocalSize()[0], matrix.getSize()[1])
+    rows = csr_array(matrix.getValuesCSR()[::-1], shape=shape)
+    rows.eliminate_zeros()
+    structure = (rows.indptr, rows.indices, rows.data)
+    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=structure, comm=matrix.comm)
 
 
 class MultigridPC(MultigridBase):
@@ -72,12 +82,10 @@ class MultigridPC(MultigridBase):
         leakage = layout.with_halo(leakage[:, None])[:, 0] / layout.volumes
         table_coefficients(table, layout.dim).storage[:] += leakage
         rows = PETSc.IS().createGeneral(layout.mixed_numbers()[0][: layout.owned], comm=layout.comm)
-        extras = [operator.extra.createSubMatrix(rows, rows)]
+        extras = [_without_zeros(operator.extra.createSubMatrix(rows, rows))]
         scale = extras[0].createVecLeft()
         scale.array_w[:] = reciprocal(operator.basis)
         extras[0].diagonalScale(scale, scale)
-        extras[0].chop(np.finfo(float).tiny)
-        extras[0].eliminateZeros(keep=False)
         for prolongation in reversed(self._prolongations):
             extras.insert(0, extras[0].ptap(prolongation))
         return list(extras)

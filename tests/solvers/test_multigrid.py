@@ -28,7 +28,12 @@ def test_the_2d_footing(squares, nu, sealed):
 def test_more_levels_cost_few_iterations_and_the_answer_is_the_direct_one(squares, nu, k, sealed):
     three, five = (footing(squares[level], soil(nu, k), sealed=sealed) for level in (2, 4))
     solver = solved(three)
-    assert difference(solver, solved(three, "direct")) < 1e-5
+    direct = solved(three, "direct")
+    # No solver can know a flux better than k times the rounding error of the pressure.
+    noise = (0, 10 * k * np.spacing(direct.pressure.dat.data_ro.max()), 0)
+    for ours, expected, floor in zip(fields(solver), fields(direct), noise, strict=True):
+        error = abs(ours.dat.data_ro - expected.dat.data_ro).max()
+        assert error < 1e-6 * abs(expected.dat.data_ro).max() + floor
     assert solved(five).iterations <= solver.iterations + 2
 
 
