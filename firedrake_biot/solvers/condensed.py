@@ -34,13 +34,18 @@ class MultigridPC(MultigridBase):
     The shifted storage makes the diagonal pressure block invertible. What is left without it is
     positive definite, and a vertex star converges on it as the full Vanka patch does.
 
-    Its options are those of `MultigridBase`.
+    Its options are those of `MultigridBase`. `mg_levels_ksp_max_it` is 2 on the finest level and
+    4 below it in 2D, and twice that in 3D.
     """
 
     def read_options(self, options: Options) -> None:
         super().read_options(options)
         if options.text("pc_mg_galerkin", "none") != "none":
             raise InputError("Galerkin coarse operators need matrices. Use the preset 'vanka'.")
+
+    def default_sweeps(self, is_finest: bool) -> int:
+        # Sweeps cost less than iterations, and on coarse levels they keep the count from growing.
+        return 2 * (self.system.mesh.geometric_dimension - 1) * (1 if is_finest else 2)
 
     def build_transfers(self) -> None:
         self._prolongations = [

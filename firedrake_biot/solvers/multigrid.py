@@ -83,6 +83,10 @@ class MultigridBase(PCBase):
     def cycle(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Apply one cycle to a residual of the true operator."""
 
+    def default_sweeps(self, is_finest: bool) -> int:
+        """The sweeps before and after a level's coarse correction, unless an option says."""
+        return 2
+
     def create_cycle(
         self, pc: PETSc.PC, matrices: Sequence[PETSc.Mat], prolongations: Sequence[PETSc.Mat]
     ) -> PETSc.PC:
@@ -102,6 +106,9 @@ class MultigridBase(PCBase):
         cycle.setMGLevels(len(matrices))
         for index, matrix in enumerate(matrices):
             cycle.getMGSmoother(index).setOperators(matrix)
+            if index:
+                sweeps = self.default_sweeps(is_finest=matrix is matrices[-1])
+                cycle.getMGSmoother(index).setTolerances(max_it=sweeps)
         for index, prolongation in enumerate(prolongations, 1):
             cycle.setMGInterpolation(index, prolongation)
         options = Options(pc)

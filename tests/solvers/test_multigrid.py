@@ -84,6 +84,7 @@ def test_a_stock_solver_follows_dt_and_extra_terms(squares):
     for step, stiffness in [(1, 1e5), (1e-3, 1e5), (1e-3, 1e8)]:
         dt.assign(step)
         spring.assign(stiffness)
+        z.zero()
         solver.solve()
         fd.solve(a == L, expected, bcs=bcs, solver_parameters=biot.solver_parameters("direct"))
         assert solver.snes.ksp.its <= 15
