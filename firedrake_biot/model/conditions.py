@@ -4,26 +4,52 @@ A boundary with no condition on the solid is free of traction, and one with no c
 fluid is sealed.
 """
 
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
+import numpy as np
 import ufl
-from firedrake import DirichletBC, MeshGeometry, TestFunctions
+from firedrake import Constant, DirichletBC, MeshGeometry, TestFunctions
+from mpi4py import MPI
+from ufl import dot, grad, sym
 from ufl.core.expr import Expr
 
+from firedrake_biot.errors import InputError
 from firedrake_biot.model.dirichlet import DisplacementBC, NormalBC, Tags, boundary_measure
+from firedrake_biot.model.geometry import Facets
 from firedrake_biot.model.spaces import Space, mesh_of
-from firedrake_biot.model.tags import Ids, boundary_tags
-from firedrake_biot.model.values import Value, as_data, is_zero
+from firedrake_biot.model.tags import Ids, boundary_tags, interior_tags
+from firedrake_biot.model.values import (
+    Value,
+    as_data,
+    as_uniform,
+    is_uniform,
+    is_zero,
+    uniform_value,
+)
+
+if TYPE_CHECKING:
+    from firedrake_biot.model.problem import BiotProblem
 
 NORMAL, TANGENTIAL, FLUID = "the normal motion", "the tangential motion", "the fluid"
 
+Fields = tuple[Expr, Expr, Expr]
+
 
 class Condition:
-    """What every condition has. A subclass overrides `dirichlet_bcs`, `load`, or both."""
+    """What every condition has.
+
+    A subclass overrides any of `dirichlet_bcs`, `traction`, `load` and `operator`.
+    """
 
     governs: ClassVar[frozenset[str]]
     """Two conditions that govern the same thing on one facet contradict each other."""
     is_vector: ClassVar[bool] = False
+    is_load: ClassVar[bool] = False
+    """Whether it pushes on the solid. A condition on the solid that does not, holds it."""
+    drains: ClassVar[bool] = False
+    """Whether it lets the pressure drive fluid out."""
+    needs_solver: ClassVar[bool] = False
+    """Whether it is more than a right-hand side and DirichletBCs."""
 
     def __init__(self, value: Value, ids: Ids) -> None:
         self.value, self.ids = value, ids
@@ -35,17 +61,39 @@ class Condition:
         """The numbers of the tags, which the mesh must have."""
         return boundary_tags(mesh, self.ids)
 
+    def measure(self, mesh: MeshGeometry) -> ufl.Measure:
+        """The measure on its facets."""
+        return boundary_measure(mesh.coordinates.function_space(), self.tags(mesh))
+
     def expression(self, mesh: MeshGeometry) -> Expr:
         """The value in UFL, after a check of its shape."""
         shape = (mesh.geometric_dimension,) if self.is_vector else ()
         return as_data(self.value, f"The value of {type(self).__name__} on {self.ids!r}", shape)
 
+    def expressions(self, mesh: MeshGeometry) -> list[Expr]:
+        """All its data in UFL."""
+        return [self.expression(mesh)]
+
+    def check(self, mesh: MeshGeometry) -> None:
+        """Raise an error if its data are now out of range."""
+
     def dirichlet_bcs(self, Z: Space) -> list[DirichletBC]:
         """The coefficients that the condition fixes."""
         return []
 
-    def load(self, Z: Space, dt: Expr) -> ufl.Form | int:
+    def traction(self, problem: "BiotProblem", u: Expr | None = None) -> Expr | None:
+        """The traction that it applies other than by fixing coefficients, at a displacement."""
+        return None
+
+    def load(self, Z: Space, problem: "BiotProblem", dt: Expr) -> ufl.Form | int:
         """The term that the condition adds to the right-hand side."""
+        traction, (v, _, _) = self.traction(problem), TestFunctions(Z)
+        return 0 if traction is None else dot(traction, v) * self.measure(problem.mesh)
+
+    def operator(
+        self, problem: "BiotProblem", trial: Fields, test: Fields, dt: Expr
+    ) -> ufl.Form | int:
+        """The term that the condition adds to the left-hand side."""
         return 0
 
     def _fix(self, kind: type[DirichletBC], V: Space) -> list[DirichletBC]:
@@ -63,10 +111,22 @@ class Displacement(Condition):
         return self._fix(DisplacementBC, Z.sub(0))
 
 
-class Roller(Condition):
-    """Let the solid slide without friction along the walls `ids`, flat or curved."""
+class NormalDisplacement(Condition):
+    """Move the frictionless walls `ids` along their outward normal by `value`, a scalar."""
 
     governs = frozenset({NORMAL})
+
+    def dirichlet_bcs(self, Z: Space) -> list[DirichletBC]:
+        return self._fix(NormalBC, Z.sub(0))
+
+    def traction(self, problem: "BiotProblem", u: Expr | None = None) -> Expr | None:
+        # The reaction is uniform on each facet, so it cannot hold a stress that grows with depth.
+        stress, n = problem.known_stress, ufl.FacetNormal(problem.mesh)
+        return None if stress is None else dot(n, stress * n) * n
+
+
+class Roller(NormalDisplacement):
+    """Let the solid slide without friction along the walls `ids`, flat or curved."""
 
     def __init__(self, ids: Ids) -> None:
         super().__init__(0, ids)
@@ -74,32 +134,163 @@ class Roller(Condition):
     def __repr__(self) -> str:
         return f"Roller({self.ids!r})"
 
-    def dirichlet_bcs(self, Z: Space) -> list[DirichletBC]:
-        return self._fix(NormalBC, Z.sub(0))
+
+class TangentialDisplacement(Condition):
+    """Hold the displacement along the walls `ids`, flat or curved, and leave the normal one free.
+
+    `value` is a vector, whose normal part is ignored. Nitsche's method imposes it at the centre of
+    each facet, so it holds to the accuracy of the discretisation.
+    """
+
+    governs = frozenset({TANGENTIAL})
+    is_vector = needs_solver = True
+    # Any cell is stable above 1.5 in 2D and 5 in 3D. Much more costs iterations.
+    _PENALTY = 6
+
+    def measure(self, mesh: MeshGeometry) -> ufl.Measure:
+        # With more points, the corners of a curved wall could not move at all.
+        return super().measure(mesh)(degree=1)
+
+    def traction(self, problem: "BiotProblem", u: Expr | None = None) -> Expr:
+        mesh = problem.mesh
+        traction = self._penalty(problem, self.expression(mesh))
+        if (stress := problem.known_stress) is not None:
+            traction += _tangential(stress * ufl.FacetNormal(mesh), mesh)
+        if u is not None:
+            traction += self._shear(problem, u) - self._penalty(problem, u)
+        return traction
+
+    def load(self, Z: Space, problem: "BiotProblem", dt: Expr) -> ufl.Form | int:
+        mesh, (v, _, _) = problem.mesh, TestFunctions(Z)
+        symmetry = dot(self._shear(problem, v), self.expression(mesh))
+        return (dot(self.traction(problem), v) - symmetry) * self.measure(mesh)
+
+    def operator(
+        self, problem: "BiotProblem", trial: Fields, test: Fields, dt: Expr
+    ) -> ufl.Form | int:
+        u, v = trial[0], test[0]
+        holding = dot(self._penalty(problem, u) - self._shear(problem, u), v)
+        return (holding - dot(self._shear(problem, v), u)) * self.measure(problem.mesh)
+
+    @staticmethod
+    def _shear(problem: "BiotProblem", u: Expr) -> Expr:
+        stress = 2 * problem.medium.on_facets(problem.medium.coefficients.shear) * sym(grad(u))
+        return _tangential(stress * ufl.FacetNormal(problem.mesh), problem.mesh)
+
+    def _penalty(self, problem: "BiotProblem", u: Expr) -> Expr:
+        mesh, shear = problem.mesh, problem.medium.on_facets(problem.medium.coefficients.shear)
+        stiffness = 2 * shear * ufl.FacetArea(mesh) / ufl.CellVolume(mesh)
+        return self._PENALTY * stiffness * _tangential(u, mesh)
+
+
+def _tangential(vector: Expr, mesh: MeshGeometry) -> Expr:
+    n = ufl.FacetNormal(mesh)
+    return vector - dot(vector, n) * n
 
 
 class Traction(Condition):
     """Prescribe the total stress times the outward normal, a vector, on the boundaries `ids`."""
 
     governs = frozenset({NORMAL, TANGENTIAL})
-    is_vector = True
+    is_vector = is_load = True
 
-    def load(self, Z: Space, dt: Expr) -> ufl.Form | int:
-        mesh, (v, _, _) = mesh_of(Z), TestFunctions(Z)
-        return ufl.dot(self.expression(mesh), v) * boundary_measure(Z, self.tags(mesh))
+    def traction(self, problem: "BiotProblem", u: Expr | None = None) -> Expr:
+        return self.expression(problem.mesh)
+
+
+class NormalTraction(Condition):
+    """Prescribe the total normal stress, a scalar that is negative when it presses, on `ids`."""
+
+    governs = frozenset({NORMAL})
+    is_load = True
+
+    def traction(self, problem: "BiotProblem", u: Expr | None = None) -> Expr:
+        return self.expression(problem.mesh) * ufl.FacetNormal(problem.mesh)
+
+
+class RigidPlate(Condition):
+    """Press a frictionless plate on the flat boundary `ids`. It neither bends nor tilts.
+
+    `force` is a scalar, positive when it presses, and in 2D for each unit of thickness. The plate's
+    motion is a result: see `BiotSolver.normal_displacement`.
+    """
+
+    governs = frozenset({NORMAL})
+    is_load = needs_solver = True
+
+    def __init__(self, force: Value, ids: Ids) -> None:
+        super().__init__(force, ids)
+
+    def expression(self, mesh: MeshGeometry) -> Expr:
+        return as_uniform(self.value, f"The force of RigidPlate on {self.ids!r}")
+
+    def traction(self, problem: "BiotProblem", u: Expr | None = None) -> Expr:
+        # Only the resultant counts: the solver adds whatever reactions keep the plate flat.
+        mesh = problem.mesh
+        facets = Facets(mesh, self.tags(mesh))
+        area = facets.total(facets.areas)
+        mean_normal = facets.total(facets.areas[:, None] * facets.normals) / area
+        if mesh.comm.allreduce((abs(facets.normals - mean_normal) > 1e-5).any(), MPI.LOR):
+            raise InputError(
+                f"{self!r} is on facets that face different ways. Give each plate a flat boundary."
+            )
+        return -self.expression(mesh) / Constant(area) * ufl.FacetNormal(mesh)
 
 
 class Pressure(Condition):
     """Drain the boundaries `ids` at a given pore pressure."""
 
     governs = frozenset({FLUID})
+    drains = True
 
-    def load(self, Z: Space, dt: Expr) -> ufl.Form | int:
+    def load(self, Z: Space, problem: "BiotProblem", dt: Expr) -> ufl.Form | int:
         if is_zero(self.value):
             return 0
-        mesh, (_, r, _) = mesh_of(Z), TestFunctions(Z)
-        outflow = ufl.dot(r, ufl.FacetNormal(mesh))
-        return -dt * self.expression(mesh) * outflow * boundary_measure(Z, self.tags(mesh))
+        mesh, (_, r, _) = problem.mesh, TestFunctions(Z)
+        return -dt * self.expression(mesh) * dot(r, ufl.FacetNormal(mesh)) * self.measure(mesh)
+
+
+class Leakage(Pressure):
+    """Let fluid leak through the boundaries `ids`: w . n = leakance (p - pressure).
+
+    For a thin layer, `leakance` is its permeability over the viscosity and its thickness.
+    `pressure` is the pressure beyond it.
+    """
+
+    needs_solver = True
+
+    def __init__(self, leakance: Value, pressure: Value, ids: Ids) -> None:
+        super().__init__(pressure, ids)
+        self.leakance = as_data(leakance, f"The leakance on {ids!r}", ())
+
+    def __repr__(self) -> str:
+        return f"Leakage({self.leakance}, {self.value}, {self.ids!r})"
+
+    def expressions(self, mesh: MeshGeometry) -> list[Expr]:
+        return [self.expression(mesh), self.leakance]
+
+    def least_leakance(self, mesh: MeshGeometry) -> float:
+        """The least mean of the leakance over a facet, or NaN if any is not finite."""
+        if is_uniform(self.leakance):
+            means = uniform_value(self.leakance)
+        else:
+            facets = Facets(mesh, self.tags(mesh))
+            means = facets.integrals(self.leakance, self.measure(mesh)) / facets.areas
+        least = np.where(np.isfinite(means), means, np.nan).min(initial=np.inf)
+        return float(np.min(mesh.comm.allgather(least)))
+
+    def check(self, mesh: MeshGeometry) -> None:
+        if not (least := self.least_leakance(mesh)) > 0:
+            raise InputError(
+                f"The leakance on {self.ids!r} takes the value {least:g}, but must be positive and "
+                "finite. For a sealed boundary give no condition, and for a drained one Pressure."
+            )
+
+    def operator(
+        self, problem: "BiotProblem", trial: Fields, test: Fields, dt: Expr
+    ) -> ufl.Form | int:
+        n = ufl.FacetNormal(problem.mesh)
+        return dt / self.leakance * dot(trial[1], n) * dot(test[1], n) * self.measure(problem.mesh)
 
 
 class Flux(Condition):
@@ -109,3 +300,17 @@ class Flux(Condition):
 
     def dirichlet_bcs(self, Z: Space) -> list[DirichletBC]:
         return self._fix(NormalBC, Z.sub(1))
+
+
+class Drain(Condition):
+    """Hold the pore pressure at `value` on the interior facets `ids`. Both sides drain into it."""
+
+    governs = frozenset({FLUID})
+    drains = needs_solver = True
+
+    def tags(self, mesh: MeshGeometry) -> tuple[int, ...]:
+        return interior_tags(mesh, self.ids)
+
+    def dirichlet_bcs(self, Z: Space) -> list[DirichletBC]:
+        # The terms of `Drains` stand in for this flux.
+        return [NormalBC(Z.sub(1), 0, self.tags(mesh_of(Z)))]

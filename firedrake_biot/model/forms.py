@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import ufl
-from firedrake import Constant, Function, TestFunctions, TrialFunctions
+from firedrake import Constant, Function, MeshGeometry, TestFunctions, TrialFunctions
 from ufl import cell_avg, div, dot, grad, inner, sym
 from ufl.core.expr import Expr
 
 from firedrake_biot.errors import InputError, check_choice
+from firedrake_biot.model.conditions import FLUID
 from firedrake_biot.model.medium import Coefficients, Materials, Medium
 from firedrake_biot.model.spaces import Space, check_space, data_degree, mesh_of
 from firedrake_biot.model.values import Value, as_data, is_uniform, uniform_value
@@ -66,6 +67,11 @@ def exact_measure(Z: Space) -> ufl.Measure:
     return ufl.dx(domain=mesh, degree=2 * (mesh.geometric_dimension - 1))
 
 
+def data_measure(mesh: MeshGeometry) -> ufl.Measure:
+    """The measure for loads and sources."""
+    return ufl.dx(domain=mesh, degree=data_degree(mesh))
+
+
 def as_time_step(dt: Value) -> Expr:
     """Return a time step in UFL, after checking it."""
     step = as_data(dt, "dt", ())
@@ -112,26 +118,59 @@ def linear_form(Z: Space, problem: "BiotProblem", dt: Value, previous: Function)
     Z
         The space from `function_space`.
     problem
-        The loads and the natural conditions. Set `problem.time` to the end of the step.
+        The loads and the natural conditions. Before each solve, call `problem.set_time` with the
+        end of the step.
     dt
         The time step, as given to `bilinear_form`.
     previous
         The state at the start of the step, a Function in `Z`.
     """
     check_space(Z, problem.mesh)
-    dt = as_time_step(dt)
+    problem.require_plain_conditions()
+    return step_loads(Z, problem, as_time_step(dt), previous)
+
+
+def step_loads(Z: Space, problem: "BiotProblem", dt: Expr, previous: Function) -> ufl.Form:
+    """The right-hand side that goes with `step_operator`."""
     v, r, q = TestFunctions(Z)
     u, _, p = ufl.split(previous)
     form = -fluid_content(u, p, problem.medium.coefficients) * q * exact_measure(Z)
-    dx = ufl.dx(domain=problem.mesh, degree=data_degree(problem.mesh))
+    dx = data_measure(problem.mesh)
     if problem.body_force is not None:
         form += dot(problem.body_force, v) * dx
-    if problem.source is not None:
-        form -= dt * problem.source * q * dx
+    if problem.injection is not None:
+        form -= dt * problem.injection * q * dx
     if problem.gravity is not None:
         properties = problem.medium.properties
         weighted = properties["density"] * v + dt * properties["fluid_density"] * r
         form += dot(problem.gravity, weighted) * dx
+    if (stress := problem.known_stress) is not None:
+        form -= inner(stress, sym(grad(v))) * dx
+    if problem.drains is not None:
+        form += dt * problem.drains.load(r, q)
     for condition in problem.bcs:
-        form += condition.load(Z, dt)
+        form += condition.load(Z, problem, dt)
+    return form
+
+
+def step_operator(Z: Space, problem: "BiotProblem", dt: Expr) -> ufl.Form:
+    """`bilinear_form`, with the terms of the conditions that have any."""
+    trial, test = TrialFunctions(Z), TestFunctions(Z)
+    form = bilinear_form(Z, problem.medium, dt)
+    if problem.drains is not None:
+        form += dt * problem.drains.operator(*trial[1:], *test[1:])
+    for condition in problem.bcs:
+        form += condition.operator(problem, trial, test, dt)
+    return form
+
+
+def prestress(Z: Space, problem: "BiotProblem", displacement: Function) -> ufl.Form:
+    """The forces left by a displacement that has been taken out of the state."""
+    test, coefficients = TestFunctions(Z), problem.medium.coefficients
+    form = elasticity(displacement, test[0], coefficients.shear, coefficients.lame)
+    form *= exact_measure(Z)
+    trial = (displacement, ufl.zero(len(displacement)), ufl.zero())
+    for condition in problem.bcs:
+        if FLUID not in condition.governs:
+            form += condition.operator(problem, trial, test, ufl.zero())
     return form

@@ -15,6 +15,7 @@ from firedrake import (
     TestFunction,
     assemble,
 )
+from ufl.algorithms.analysis import has_type
 
 from firedrake_biot.errors import InputError
 from firedrake_biot.model.material import Material, range_fault
@@ -76,6 +77,7 @@ class Medium:
                 field.name.replace("biot_modulus", "storage") for field in fields(Material)
             )
         }
+        self._copies: dict[ufl.core.expr.Expr, Function] = {}
         self._detector = ChangeDetector([*self.properties.values(), mesh.coordinates], mesh.comm)
         self.arrays()
 
@@ -113,9 +115,30 @@ class Medium:
             field.dat.data_wo[:] = means.dat.data_ro
         return field.dat.data_ro_with_halos.reshape(cells, *shape).copy()
 
+    def on_facets(self, expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+        """Make a scalar of the properties fit for a facet integral, which cannot hold a cell mean.
+
+        The result follows the material whenever `arrays` is called.
+        """
+        if not has_type(expression, ufl.classes.CellAvg):
+            return expression
+        if expression not in self._copies:
+            self._copies[expression] = self._cell_field(())
+            self._copies[expression].dat.data_wo_with_halos[:] = self.cell_values(expression)
+        return self._copies[expression]
+
+    def fluid_weights(self, gravity: ufl.core.expr.Expr | None, cells: np.ndarray) -> np.ndarray:
+        """The weight of a unit volume of the fluid in some cells, a vector."""
+        if gravity is None:
+            return np.zeros((len(cells), self.mesh.geometric_dimension))
+        density = self.cell_values(self.properties["fluid_density"])
+        return density[cells, None] * self.cell_values(gravity)[cells]
+
     def _evaluate(self) -> Coefficients:
         values = {name: self.cell_values(value) for name, value in self.properties.items()}
         self._check(values)
+        for expression, copy in self._copies.items():
+            copy.dat.data_wo_with_halos[:] = self.cell_values(expression)
         permeability, viscosity = values["permeability"], values["viscosity"][:, None, None]
         if permeability.ndim == 1:
             inverse = np.eye(self.mesh.geometric_dimension) / permeability[:, None, None]
@@ -157,7 +180,8 @@ class Medium:
         index -= 1
         fault = None
         for position, ids in enumerate(materials):
-            cells = self.mesh.cell_subset(cell_tags(self.mesh, ids)).indices
+            subsets = map(self.mesh.cell_subset, cell_tags(self.mesh, ids))
+            cells = np.concatenate([subset.indices for subset in subsets])
             if (taken := index[cells].max(initial=-1)) >= 0:
                 fault = (
                     f"The cell tags {list(materials)[taken]!r} and {ids!r} share cells, which "
@@ -226,7 +250,9 @@ class Medium:
         return ufl.cell_avg(expression)
 
     def _cell_field(self, shape: tuple[int, ...]) -> Function:
-        return Function(TensorFunctionSpace(self.mesh, "DG", 0) if shape else self._cell_space)
+        if not shape:
+            return Function(self._cell_space)
+        return Function(TensorFunctionSpace(self.mesh, "DG", 0, shape=shape))
 
     @staticmethod
     def _is_cell_field(expression: ufl.core.expr.Expr) -> bool:

@@ -1,19 +1,25 @@
 """A consolidation problem: a mesh, its materials, its conditions and its loads."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from copy import copy
 from itertools import combinations
 
 import numpy as np
+import ufl
 from firedrake import Constant, DirichletBC, FunctionSpace, MeshGeometry
 from mpi4py import MPI
+from ufl.core.expr import Expr
 
 from firedrake_biot.errors import InputError
-from firedrake_biot.model.conditions import FLUID, Condition
+from firedrake_biot.model.conditions import FLUID, Condition, Drain
 from firedrake_biot.model.dirichlet import SealedBC, boundary_nodes
+from firedrake_biot.model.drains import Drains
 from firedrake_biot.model.medium import Materials, Medium
 from firedrake_biot.model.mesh import check_mesh
 from firedrake_biot.model.spaces import Space, check_space
-from firedrake_biot.model.values import Value, as_data
+from firedrake_biot.model.tables import tables_in
+from firedrake_biot.model.values import Value, as_data, as_expression, as_numbers
+from firedrake_biot.model.wells import Well, WellSource
 
 
 class BiotProblem:
@@ -29,10 +35,15 @@ class BiotProblem:
         The boundary conditions. A boundary with none is free of traction and sealed.
     source
         The volume of fluid injected into a unit of volume in a unit of time.
+    wells
+        Sources at points, each a `Well`.
     body_force
         The force on a unit of volume, besides its weight.
     gravity
         The acceleration of gravity, a vector. It acts on the solid and on the fluid.
+    in_situ_stress
+        The effective stress where the displacement is zero: a symmetric tensor, with tension
+        positive. In 2D it may be 3 x 3, to give the stress out of the plane.
     time
         A Constant that the solver advances, for loads that depend on time.
     """
@@ -44,8 +55,10 @@ class BiotProblem:
         bcs: Condition | Iterable[Condition] = (),
         *,
         source: Value | None = None,
+        wells: Well | Iterable[Well] = (),
         body_force: Value | None = None,
         gravity: Value | None = None,
+        in_situ_stress: Value | None = None,
         time: Constant | None = None,
     ) -> None:
         check_mesh(mesh)
@@ -56,6 +69,7 @@ class BiotProblem:
         self.source = None if source is None else as_data(source, "source", ())
         self.body_force = None if body_force is None else as_data(body_force, "body_force", vector)
         self.gravity = None if gravity is None else as_data(gravity, "gravity", vector)
+        self.in_situ_stress = None if in_situ_stress is None else self._as_stress(in_situ_stress)
         self.time = Constant(0.0) if time is None else time
         if not isinstance(self.time, Constant) or self.time.ufl_shape:
             raise InputError(
@@ -64,6 +78,118 @@ class BiotProblem:
         self.start_time = float(self.time)
         self._check_conditions()
         self._check_density()
+        self._place_wells(tuple(wells) if isinstance(wells, Iterable) else (wells,))
+        drains = [condition for condition in self.bcs if isinstance(condition, Drain)]
+        self.drains = Drains(self, drains) if drains else None
+        self.tables = tables_in(self._data())
+        self.set_time(self.start_time)
+
+    def set_time(self, time: float, *, after_jump: bool = False) -> None:
+        """Bring `time`, the load tables and the wells to a time. `BiotSolver` does so itself.
+
+        A table that jumps at this time takes its earlier value, unless `after_jump`.
+        """
+        self.set_clock(time, after_jump)
+        for condition in self.bcs:
+            condition.check(self.mesh)
+        for part in filter(None, [self._well_source, self.drains]):
+            part.update()
+
+    def set_clock(self, time: float, after_jump: bool) -> None:
+        """The part of `set_time` that cannot fail."""
+        self.time.assign(time)
+        for table in self.tables:
+            table.assign(table.value_at(time, after_jump=after_jump))
+
+    @property
+    def injection(self) -> Expr | None:
+        """The source and the wells together."""
+        if self._well_source is None:
+            return self.source
+        return self._well_source.field + (0 if self.source is None else self.source)
+
+    @property
+    def known_stress(self) -> Expr | None:
+        """The total stress that the unknowns leave out.
+
+        That is the in-situ stress, and the rise of a hydrostatic pressure within each cell. With
+        both, ground that is in equilibrium does not move at all.
+        """
+        dim, parts = self.mesh.geometric_dimension, []
+        if (stress := self.in_situ_stress) is not None:
+            parts.append(ufl.as_matrix([[stress[i, j] for j in range(dim)] for i in range(dim)]))
+        if self.gravity is not None:
+            properties = self.medium.properties
+            density = self.medium.on_facets(
+                properties["biot_coefficient"] * properties["fluid_density"]
+            )
+            reference = ufl.classes.CellCoordinate(self.mesh) - ufl.as_vector([1 / (dim + 1)] * dim)
+            offset = ufl.Jacobian(self.mesh) * reference
+            parts.append(-density * ufl.dot(self.gravity, offset) * ufl.Identity(dim))
+        return sum(parts[1:], parts[0]) if parts else None
+
+    @property
+    def is_sealed(self) -> bool:
+        """Whether no condition lets the pressure drive fluid out."""
+        return not any(condition.drains for condition in self.bcs)
+
+    def before_loading(self, kept: Collection[Condition | Well]) -> "BiotProblem":
+        """Return the problem with its supports at rest, and of its loads only those in `kept`."""
+        loads = [*(condition for condition in self.bcs if condition.is_load), *self.wells]
+        for load in kept:
+            if load not in loads:
+                raise InputError(
+                    f"{load!r} is not one of the problem's loads. Give the same objects as the "
+                    f"problem has, from {loads}."
+                )
+        conditions = []
+        for condition in self.bcs:
+            if FLUID in condition.governs or condition in kept:
+                conditions.append(condition)
+            elif not condition.is_load:
+                conditions.append(support := copy(condition))
+                support.value = np.zeros(condition.expression(self.mesh).ufl_shape)
+        site = copy(self)
+        site.bcs, site.source = tuple(conditions), None
+        site._place_wells(tuple(well for well in self.wells if well in kept))
+        return site
+
+    def require_plain_conditions(self) -> None:
+        """Raise an error if a stock solver, with `bilinear_form`, would miss a condition."""
+        for condition in self.bcs:
+            if condition.needs_solver:
+                raise InputError(
+                    f"{condition!r} changes the operator, which bilinear_form cannot know. Solve "
+                    "the problem with BiotSolver, or leave it out and add its term to the form."
+                )
+
+    def _place_wells(self, wells: tuple[Well, ...]) -> None:
+        self.wells = wells
+        self._well_source = WellSource(self.mesh, wells) if wells else None
+
+    def _data(self) -> list[Expr]:
+        """Every expression that may depend on time."""
+        loads = (self.source, self.body_force, self.gravity, self.in_situ_stress)
+        return [
+            *(load for load in loads if load is not None),
+            *(well.rate for well in self.wells),
+            *(each for condition in self.bcs for each in condition.expressions(self.mesh)),
+            *self.medium.properties.values(),
+        ]
+
+    def _as_stress(self, value: Value) -> Expr:
+        stress, numbers = as_expression(value, "in_situ_stress"), as_numbers(value)
+        dim = self.mesh.geometric_dimension
+        if stress.ufl_shape not in ((dim, dim), (3, 3)):
+            raise InputError(
+                f"in_situ_stress has shape {stress.ufl_shape}. Give a {dim} x {dim} tensor: for an "
+                f"isotropic stress s, s * Identity({dim})."
+            )
+        values = self.medium.cell_values(stress) if numbers is None else numbers[None]
+        sound = abs(values - values.swapaxes(1, 2)) <= 1e-10 * abs(values).max(initial=0)
+        if not self.mesh.comm.allreduce(sound.all(), MPI.LAND):
+            raise InputError("in_situ_stress is not symmetric and finite. Give a tensor that is.")
+        return stress
 
     def _check_conditions(self) -> None:
         for condition in self.bcs:
@@ -97,6 +223,12 @@ class BiotProblem:
 def dirichlet_bcs(Z: Space, problem: BiotProblem) -> list[DirichletBC]:
     """Return the strong conditions of a problem, with no flow where it gives no condition."""
     check_space(Z, problem.mesh)
+    problem.require_plain_conditions()
+    return strong_conditions(Z, problem)
+
+
+def strong_conditions(Z: Space, problem: BiotProblem) -> list[DirichletBC]:
+    """The conditions that go with `step_operator`, but for those of rigid plates."""
     open_tags: list[int | str] = []
     for condition in problem.bcs:
         if FLUID in condition.governs:

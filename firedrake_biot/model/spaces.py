@@ -38,7 +38,7 @@ def mesh_of(space: Space) -> MeshGeometry:
 
 def check_space(Z: Space, mesh: MeshGeometry | None = None) -> None:
     """Raise an error unless `Z` is what `function_space` returns, on `mesh` if that is given."""
-    if not isinstance(Z, Space) or [V.ufl_element() for V in Z] != [
+    if not isinstance(Z, WithGeometry) or [V.ufl_element() for V in Z] != [
         V.ufl_element() for V in field_spaces(mesh_of(Z))
     ]:
         raise InputError(f"{Z} is not the space of Biot's three fields. Use function_space(mesh).")

@@ -49,7 +49,7 @@ def boundary_tags(mesh: MeshGeometry, ids: Ids) -> Tags | str:
         raise InputError(
             f"Facet tag {describe_tags(mesh, FACET_LABEL, interior)} marks facets inside the mesh, "
             "but only the boundary is allowed here. Use a tag that marks boundary facets alone. "
-            + _inventory(mesh, FACET_LABEL)
+            "For a pressure inside, use Drain. " + _inventory(mesh, FACET_LABEL)
         )
     return exterior
 

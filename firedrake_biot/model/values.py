@@ -60,6 +60,17 @@ def as_data(value: Value, name: str, shape: tuple[int, ...]) -> ufl.core.expr.Ex
     return expression
 
 
+def as_uniform(value: Value, name: str) -> ufl.core.expr.Expr:
+    """Return a scalar in UFL, after checking that it does not vary in space."""
+    expression = as_data(value, name, ())
+    if not is_uniform(expression):
+        raise InputError(
+            f"{name} is {value}, which varies in space. Give a number, a Constant, or an "
+            "expression of Constants."
+        )
+    return expression
+
+
 def is_zero(value: Value) -> bool:
     """Say whether `value` is zero now and always."""
     numbers = as_numbers(value)
@@ -92,13 +103,13 @@ class ChangeDetector:
         ignoring: Iterable[ufl.core.expr.Expr] = (),
     ) -> None:
         self._comm = comm
-        self._watched = list(_variables(expressions) - _variables(ignoring))
+        self._watched = list(variables(expressions) - variables(ignoring))
         self._checksums: list[int] | None = None
 
     def changed(self) -> bool:
         """Say, alike on every rank, whether anything changed. The first call says yes."""
         checksums = [
-            crc32(np.ascontiguousarray(part.data_ro))
+            crc32(np.ascontiguousarray(part.data_ro).data)
             for variable in self._watched
             for part in variable.dat
         ]
@@ -110,7 +121,8 @@ class ChangeDetector:
         self._checksums = None
 
 
-def _variables(expressions: Iterable[ufl.core.expr.Expr]) -> set[Constant | Function]:
+def variables(expressions: Iterable[ufl.core.expr.Expr]) -> set[Constant | Function]:
+    """Return the Constants and Functions in some expressions."""
     return {
         terminal
         for expression in expressions

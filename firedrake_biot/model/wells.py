@@ -1,0 +1,51 @@
+"""Wells: sources of fluid at points."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from firedrake import Function, FunctionSpace, MeshGeometry
+from numpy.typing import ArrayLike
+
+from firedrake_biot.errors import InputError
+from firedrake_biot.model.geometry import Location
+from firedrake_biot.model.values import Value, as_uniform, uniform_value
+
+
+class Well:
+    """A source of fluid at a point. The cells that touch the point share its rate equally.
+
+    Parameters
+    ----------
+    rate
+        The volume injected in a unit of time, in 2D for each unit of thickness. It is negative
+        for pumping, and may be a Constant, a `LoadTable` or an expression of the time.
+    position
+        A point in the mesh or on its boundary.
+    """
+
+    def __init__(self, rate: Value, position: ArrayLike) -> None:
+        self.position = position
+        self.rate = as_uniform(rate, f"The rate of the well at {position!r}")
+
+    def __repr__(self) -> str:
+        return f"Well({self.rate}, {self.position!r})"
+
+
+class WellSource:
+    """Some wells as one source for each unit of volume, `field`, however many they are."""
+
+    def __init__(self, mesh: MeshGeometry, wells: Sequence[Well]) -> None:
+        for well in wells:
+            if not isinstance(well, Well):
+                raise InputError(f"wells holds {well!r}. Give each as Well(rate, position).")
+        self._wells = [(well, Location(mesh, well.position, "A well")) for well in wells]
+        self.field = Function(FunctionSpace(mesh, "DG", 0))
+
+    def update(self) -> None:
+        """Follow the present rates."""
+        source = self.field.dat.data
+        source[:] = 0
+        for well, location in self._wells:
+            if not np.isfinite(rate := uniform_value(well.rate)):
+                raise InputError(f"{well!r} now has the rate {rate}. Give a finite one.")
+            source[location.cells.indices] += rate / (location.count * location.cells.volumes)
