@@ -1,20 +1,45 @@
 """The solver that a modeller uses."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
-from firedrake import Constant, Function
+import numpy as np
+from firedrake import Function
 from firedrake.petsc import PETSc
+from mpi4py import MPI
+from numpy.typing import ArrayLike
 
-from firedrake_biot.model.forms import as_time_step, bilinear_form, linear_form
-from firedrake_biot.model.problem import BiotProblem, dirichlet_bcs
-from firedrake_biot.model.spaces import FIELDS, function_space, interpolate_displacement
+from firedrake_biot.errors import ConvergenceError, InputError, check_choice
+from firedrake_biot.model.conditions import Condition
+from firedrake_biot.model.forms import as_time_step
+from firedrake_biot.model.mesh import mesh_levels
+from firedrake_biot.model.problem import BiotProblem
+from firedrake_biot.model.spaces import FIELDS, interpolate_displacement
+from firedrake_biot.model.tables import SAME_TIME
 from firedrake_biot.model.values import Value, as_data, uniform_value
+from firedrake_biot.model.wells import Well
+from firedrake_biot.output.checkpoint import load_checkpoint, save_checkpoint
+from firedrake_biot.output.files import StrPath
+from firedrake_biot.output.history import History
+from firedrake_biot.output.paraview import ParaViewSeries
+from firedrake_biot.output.progress import Progress
+from firedrake_biot.simulation.balance import MassBalance, mass_balance
+from firedrake_biot.simulation.control import StepControl, StepTooLong
+from firedrake_biot.simulation.equations import Equations, Kind
+from firedrake_biot.simulation.recorder import Monitor, Recorder
+from firedrake_biot.simulation.results import Results
+from firedrake_biot.simulation.schedule import Schedule, as_number, is_among, next_step
+from firedrake_biot.simulation.schemes import SCHEMES, Scheme, Step, backward_euler, sdirk2
+from firedrake_biot.simulation.steady import solve_steady
 from firedrake_biot.simulation.step_system import StepSystem
 
 
-class BiotSolver:
+class BiotSolver(Results):
     """Step a `BiotProblem` through time, from rest.
+
+    A call that fails or is interrupted leaves the state and the time as they were.
 
     Parameters
     ----------
@@ -24,13 +49,16 @@ class BiotSolver:
         PETSc options. A whole preset replaces the default, and other keys go over it one by one.
     options_prefix
         The prefix of the options on the command line, which go over both. It is "biot_" by default.
+    scheme
+        For steps whose size you give: "backward-euler", or "sdirk2", which is second order and
+        L-stable and takes two solves.
 
     Attributes
     ----------
     displacement, flux, pressure
         The present state. `flux` is the Darcy velocity.
     iterations
-        The Krylov iterations of the last step.
+        The Krylov iterations of the last step. If it took several solves, the most of any.
     """
 
     def __init__(
@@ -39,29 +67,28 @@ class BiotSolver:
         *,
         solver_parameters: Mapping[str, Any] | str | None = None,
         options_prefix: str | None = None,
+        scheme: str = "backward-euler",
     ) -> None:
-        self.problem = problem
-        Z = function_space(problem.mesh)
-        self._state, self._previous = Function(Z), Function(Z)
-        self.displacement, self.flux, self.pressure = self._state.subfunctions
-        for field, name in zip(self._state.subfunctions, FIELDS, strict=True):
-            field.rename(name)
+        if not isinstance(problem, BiotProblem):
+            raise InputError(f"problem is {problem!r}. Give a BiotProblem.")
+        check_choice("scheme", scheme, SCHEMES)
+        super().__init__(problem)
         self.iterations = 0
-        self._time, self._dt = problem.start_time, Constant(1.0)
+        self._scheme, self._previous = scheme, Function(self._state.function_space())
         prefix = "biot" if options_prefix is None else options_prefix.removesuffix("_")
-        self._system = StepSystem(
-            bilinear_form(Z, problem.medium, self._dt),
-            linear_form(Z, problem, self._dt, self._previous),
-            self._state,
-            dirichlet_bcs(Z, problem),
-            solver_parameters,
-            prefix and f"{prefix}_",
-        )
+        self._prefix, self._parameters = prefix and f"{prefix}_", solver_parameters
+        self._equations = self._create_equations("transient")
+        self._parameters = self._system.parameters
+        self._undrained: Equations | None = None
+        self._last_step: Step | None = None
+        self._control: StepControl | None = None
 
-    @property
-    def time(self) -> float:
-        """The time of the present state."""
-        return self._time
+    def __repr__(self) -> str:
+        return (
+            f"<BiotSolver at time {self._time:g}: {self._state.function_space().dim():,} unknowns "
+            f"on {len(mesh_levels(self.problem.mesh))} levels, preset "
+            f"{self._system.parameters['preset']!r}, scheme {self._scheme!r}>"
+        )
 
     @property
     def ksp(self) -> PETSc.KSP:
@@ -76,28 +103,227 @@ class BiotSolver:
         time: float | None = None,
     ) -> None:
         """Set any of the displacement, the pressure and the time."""
-        if time is not None:
-            self._time = float(time)
-        self.problem.time.assign(self._time)
-        if displacement is not None:
-            shape = self.displacement.ufl_shape
-            interpolate_displacement(
-                self.displacement, as_data(displacement, "displacement", shape)
-            )
-        if pressure is not None:
-            self.pressure.interpolate(as_data(pressure, "pressure", ()))
+        with self._transaction():
+            if time is not None:
+                self._time, self._after_jump = as_number(time, "time"), False
+            self.problem.set_clock(self._time, self._after_jump)
+            if displacement is not None:
+                shape = self.displacement.ufl_shape
+                interpolate_displacement(
+                    self.displacement, as_data(displacement, "displacement", shape)
+                )
+            if pressure is not None:
+                self.pressure.interpolate(as_data(pressure, "pressure", ()))
+                self.flux.zero()
+                self._flowing = False
+            for name, values in zip(FIELDS, self._state.dat.data_ro, strict=True):
+                if not self._state.comm.allreduce(np.isfinite(values).all(), MPI.LAND):
+                    raise InputError(f"The {name} is NaN or infinite somewhere. Give a finite one.")
+        self._control = None
 
     def step(self, dt: float) -> None:
-        """Take one backward Euler step. If it fails, the state and the time stay as they were."""
+        """Take one step. One of zero gives the undrained response, in which no fluid moves."""
         dt = float(uniform_value(as_time_step(dt)))
-        self.problem.medium.arrays()  # checks a material that has changed
+        self._advance(SCHEMES[self._scheme] if dt else backward_euler, dt, self._time + dt)
+
+    def run(
+        self,
+        end: float | None = None,
+        *,
+        dt: float | None = None,
+        times: Iterable[float] | None = None,
+        tolerance: float | None = None,
+        output: StrPath | ParaViewSeries | None = None,
+        output_times: Iterable[float] | None = None,
+        probes: Mapping[str, ArrayLike] | None = None,
+        monitor: Monitor | None = None,
+        history: History | None = None,
+        progress: bool | None = None,
+    ) -> History:
+        """Step to the time `end`, landing on `times`, `output_times` and the load tables' times.
+
+        If it fails or is interrupted, the solver stays at the last step that it completed.
+
+        Parameters
+        ----------
+        end
+            The time to reach. By default, the last of `times`.
+        dt
+            The longest step. Steps are equal between one landing and the next.
+        times
+            Times to step to. Those that have passed, or lie beyond `end`, are skipped.
+        tolerance
+            Choose the steps, of the scheme "sdirk2", so that errors in time are about this fraction
+            of the change in the state. With neither `dt` nor `times`, it is 1e-3 by default.
+        output
+            A `ParaViewSeries`, or the path of a new one, for all the `fields`.
+        output_times
+            When to write them. By default, at the start and after every step.
+        probes
+            Points by name. The history gets each value of `probe`, as in "centre pressure".
+        monitor
+            A function of the solver, called at the start and after every step. If it returns a
+            dict of values, the history gets them.
+        history
+            A table to go on with. You still have it if the run is interrupted.
+        progress
+            Whether to show a progress bar. By default, on a terminal only.
+
+        Returns
+        -------
+        History
+            A row for the start and for each step, with its "iterations".
+        """
+        corners = (time for table in self.problem.tables for time in table.times)
+        schedule = Schedule(self._time, end, dt, times, tolerance, output_times, corners)
+        recorder = Recorder(self, output, probes, monitor, history)
+        recorder.start(schedule.is_output(self._time))
+        with Progress(self._time, schedule.end, comm=self._state.comm, show=progress) as bar:
+            for _ in self._steps(schedule):
+                recorder.record(self.iterations, schedule.is_output(self._time))
+                bar.update(self._time, self.iterations)
+        return recorder.history
+
+    def solve_steady(self) -> None:
+        """Go to the state in which the present loads would leave the body. The time stays."""
+        with self._transaction():
+            self._drain(self.problem, after_jump=True)
+        self._control = None
+
+    def equilibrate(self, including: Iterable[Condition | Well] | Condition | Well = ()) -> None:
+        """Bring the ground to rest under its own weight, and count displacement from there.
+
+        This is the steady state under gravity, the body force, the in-situ stress and the
+        conditions on the fluid, with the supports at rest. Its stress, pressure and flow remain.
+
+        Parameters
+        ----------
+        including
+            Those of the problem's tractions, plates and wells that act already. The others, and
+            the source, start afterwards.
+        """
+        kept = list(including) if isinstance(including, Iterable) else [including]
+        site = self.problem.before_loading(kept)
+        with self._transaction():
+            self._drain(site, after_jump=False)
+            datum = self.displacement.copy(deepcopy=True)
+            if self._datum is not None:
+                datum += self._datum
+            self.displacement.zero()
+            self._set_datum(datum)
+        self._control = None
+
+    def mass_balance(self) -> MassBalance:
+        """Return the balance of fluid in each cell over the last step.
+
+        Ask for it before you change a Constant of the loads or the material.
+        """
+        if self._last_step is None:
+            raise InputError("The state is not the end of a step. Take one, and then ask again.")
+        return mass_balance(self.problem, self._last_step)
+
+    def save(self, path: StrPath) -> None:
+        """Write a checkpoint. An earlier file stays whole until the new one is complete."""
+        functions = dict(zip(FIELDS, self._state.subfunctions, strict=True))
+        scalars = {"time": self._time, "after_jump": self._after_jump, "flowing": self._flowing}
+        if self._datum is not None:
+            functions["datum"], scalars["has_datum"] = self._datum, True
+        if self._control is not None:
+            functions |= self._control.origin
+            scalars |= self._control.scalars
+        save_checkpoint(path, functions, scalars)
+
+    def load(self, path: StrPath) -> None:
+        """Go on from a checkpoint of the same mesh, saved on any number of ranks."""
+        control = StepControl(self.problem, self._state)
+        extras = {"datum": Function(self._state.function_space().sub(0)), **control.origin}
+        functions = dict(zip(FIELDS, self._state.subfunctions, strict=True)) | extras
+        with self._transaction():
+            scalars = load_checkpoint(path, functions, optional=extras, required_scalars=["time"])
+            self._time, self._after_jump = scalars["time"], bool(scalars.get("after_jump"))
+            self._flowing = bool(scalars.get("flowing", True))
+            if scalars.get("has_datum") or self._datum is not None:
+                self._set_datum(extras["datum"] if scalars.get("has_datum") else None)
+        self._control = control if control.resume(scalars) else None
+
+    @property
+    def _system(self) -> StepSystem:
+        return self._equations.system
+
+    def _create_equations(self, kind: Kind, problem: BiotProblem | None = None) -> Equations:
+        return Equations(
+            *(problem or self.problem, self._state, self._previous, self._parameters, self._prefix),
+            kind=kind,
+            datum=self._datum,
+        )
+
+    def _set_datum(self, datum: Function | None) -> None:
+        self._datum, self._undrained = datum, None
+        self._equations = self._create_equations("transient")
+
+    @contextmanager
+    def _transaction(self) -> Iterator[None]:
+        """Keep the state in `_previous`, and put everything back if the block does not finish."""
+        self._last_step = None
         self._previous.assign(self._state)
+        kept = dict(vars(self))
         try:
-            self._dt.assign(dt)
-            self.problem.time.assign(self._time + dt)
-            self.iterations = self._system.solve()
+            yield
         except BaseException:
+            vars(self).update(kept)
             self._state.assign(self._previous)
-            self.problem.time.assign(self._time)
             raise
-        self._time += dt
+        finally:
+            self.problem.set_clock(self._time, self._after_jump)
+
+    def _advance(
+        self, scheme: Scheme, dt: float, time: float, judge: Callable[[Step], None] | None = None
+    ) -> None:
+        with self._transaction():
+            if dt:
+                self._undrained = None  # two preconditioners need not share the memory for long
+            elif self._undrained is None:
+                self._undrained = self._create_equations("undrained")
+            step = scheme(self._undrained or self._equations, self._previous, time, dt)
+            if judge is not None:
+                judge(step)
+            self._time, self._after_jump, self._flowing = time, dt == 0, dt > 0
+            self._last_step, self.iterations = step, step.iterations
+
+    def _steps(self, schedule: Schedule) -> Iterator[None]:
+        """Take the steps of a run, one for each item."""
+        dt = 0.0
+        for stop in schedule.stops:
+            while self._time < stop:
+                if schedule.tolerance is None:
+                    dt, time = next_step(self._time, stop, schedule.longest, dt)
+                    self._advance(SCHEMES[self._scheme], dt, time)
+                else:
+                    dt = self._choose_step(stop, schedule, schedule.tolerance, dt)
+                yield
+
+    def _choose_step(self, stop: float, schedule: Schedule, tolerance: float, dt: float) -> float:
+        """Take one step that meets the tolerance, and return its size."""
+        control = self._control = self._control or StepControl(self.problem, self._state)
+        if is_among(self._time, schedule.corners):
+            control.dt = np.inf
+        for _ in range(50):
+            dt, time = next_step(self._time, stop, min(control.dt, schedule.longest), dt)
+            try:
+                self._advance(sdirk2, dt, time, partial(control.judge, tolerance=tolerance))
+                return dt
+            except StepTooLong:
+                if control.dt <= 10 * SAME_TIME * abs(self._time):
+                    break
+        control.dt = np.inf
+        raise ConvergenceError(
+            f"At time {self._time:g}, even a step of {dt:g} misses the tolerance {tolerance:g}. "
+            "Give loads that jump as a LoadTable, loosen the tolerance, or give the steps yourself."
+        )
+
+    def _drain(self, problem: BiotProblem, after_jump: bool) -> None:
+        problem.set_time(self._time, after_jump=after_jump)
+        self.flux.zero()  # over so long a time, a passing flow would swamp the first residual
+        create = partial(self._create_equations, problem=problem)
+        self.iterations = solve_steady(problem, self._previous, create)
+        self._after_jump, self._flowing = after_jump, True

@@ -1,0 +1,79 @@
+"""The drained steady state."""
+
+from collections.abc import Callable
+
+import numpy as np
+import ufl
+from firedrake import Function, assemble
+from mpi4py import MPI
+
+from firedrake_biot.errors import ConvergenceError, InputError
+from firedrake_biot.model.conditions import Flux, Leakage
+from firedrake_biot.model.geometry import Facets, diameter
+from firedrake_biot.model.problem import BiotProblem
+from firedrake_biot.simulation.balance import injected_rates
+from firedrake_biot.simulation.equations import Equations, Kind
+from firedrake_biot.simulation.nullspace import BALANCED
+
+
+def solve_steady(
+    problem: BiotProblem, previous: Function, create: Callable[[Kind], Equations]
+) -> int:
+    """Solve with equations from `create`, and return the most iterations that a solve took."""
+    shortest, longest = _drainage_times(problem)
+    if problem.is_sealed:
+        _check_inflow(problem)
+        return _settle(create("transient"), previous, 1e3 * longest)
+    equations, dt = create("steady"), 100 * longest
+    # Where the flow is far quicker than dt it swamps the norm, and the rest needs a second pass.
+    return max(equations.solve(dt) for _ in range(1 if dt < 1e5 * shortest else 2))
+
+
+def _drainage_times(problem: BiotProblem) -> tuple[float, float]:
+    """Bound the time in which the pressure spreads through the body, from below and above."""
+    mesh, material, size = problem.mesh, problem.medium.arrays(), diameter(problem.mesh)
+    storage = material.storage + 1 / (material.lame + 2 * material.shear)
+    resistance = np.einsum("cii->c", material.resistivity) * size
+    leaks = [each.least_leakance(mesh) for each in problem.bcs if isinstance(each, Leakage)]
+    if len(leaks) == sum(condition.drains for condition in problem.bcs) > 0:
+        slowest = resistance.max(initial=0) + 1 / max(leaks)
+    else:
+        slowest = resistance.max(initial=0)
+    return (
+        size * mesh.comm.allreduce((storage * resistance).min(initial=np.inf), MPI.MIN),
+        size * np.prod(np.max(mesh.comm.allgather([storage.max(initial=0), slowest]), axis=0)),
+    )
+
+
+def _settle(equations: Equations, previous: Function, dt: float) -> int:
+    """Take long steps, since the fluid that a sealed body holds decides its pressure."""
+    state, counts, changes = equations.state, [], []
+    start = previous.copy(deepcopy=True)
+    try:
+        for _ in range(20):
+            previous.assign(state)
+            counts.append(equations.solve(dt))
+            changes.append(assemble((state.sub(2) - previous.sub(2)) ** 2 * ufl.dx) ** 0.5)
+            size = assemble(state.sub(2) ** 2 * ufl.dx) ** 0.5
+            if len(changes) > 1 and changes[-1] <= 1e-6 * max(size, changes[0]):
+                return max(counts)
+    finally:
+        previous.assign(start)
+    raise ConvergenceError(
+        "The pressure of this sealed body does not settle. Drain a boundary, or step in time."
+    )
+
+
+def _check_inflow(problem: BiotProblem) -> None:
+    mesh, rates = problem.mesh, [injected_rates(problem)]
+    for condition in problem.bcs:
+        if isinstance(condition, Flux):
+            facets = Facets(mesh, condition.tags(mesh))
+            rates.append(-facets.integrals(condition.expression(mesh), condition.measure(mesh)))
+    inflows = np.concatenate(rates)
+    net, gross = mesh.comm.allreduce(np.array([inflows.sum(), abs(inflows).sum()]))
+    if abs(net) > BALANCED * gross:
+        raise InputError(
+            f"Sources and boundaries give a net inflow of {net:.6g} in a unit of time, and nothing "
+            "takes the fluid, so there is no steady state. Balance the inflow, or drain a boundary."
+        )

@@ -1,0 +1,19 @@
+import firedrake as fd
+import pytest
+from features import CHECKS, check_run_and_restart
+
+
+@pytest.mark.parametrize("check", CHECKS)
+def test_feature_in_2d(check):
+    check(2)
+
+
+def test_run_and_restart_in_2d(tmp_path):
+    check_run_and_restart(2, tmp_path)
+
+
+@pytest.mark.parallel(2)
+def test_features_in_3d_and_in_parallel(tmp_path):
+    for check in CHECKS:
+        check(3)
+    check_run_and_restart(3, fd.COMM_WORLD.bcast(tmp_path))
