@@ -1,0 +1,75 @@
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+DEMOS = Path(__file__).parents[2] / "demos"
+
+
+@pytest.fixture
+def run_demo(tmp_path, monkeypatch):
+    """Run a demo on its small mesh in an empty folder, and return its variables."""
+
+    def run(name, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.syspath_prepend(DEMOS)
+        monkeypatch.setattr(sys, "argv", [name, "--small", *arguments])
+        variables = runpy.run_path(str(DEMOS / f"{name}.py"), run_name="__main__")
+        assert (variables["options"].output / f"{name}.png").stat().st_size > 10_000
+        return variables
+
+    return run
+
+
+def test_footing(run_demo, tmp_path):
+    demo = run_demo("footing", "-unrelated_option", "1")
+    assert (np.diff(demo["settled"]) > 0).all() and demo["iterations"].max() <= 20
+    solver = demo["solver"]
+    solver.solve_steady()
+    assert demo["settled"][-1] == pytest.approx(-1e3 * solver.normal_displacement(1), rel=0.01)
+    assert len(list((tmp_path / "out/footing").iterdir())) == len(demo["history"])
+
+
+def test_terzaghi(run_demo):
+    assert run_demo("terzaghi", "--output", "elsewhere")["error"] < 0.01
+
+
+def test_mandel(run_demo):
+    history = run_demo("mandel")["history"]
+    rows = np.isin(history.times, [0, 0.002, 0.03, 0.11, 0.35])
+    pressures = [0.479520, 0.489901, 0.485128, 0.271464, 0.042713]
+    displacements = [-0.04182484, -0.04273027, -0.04550918, -0.04914670, -0.05267466]
+    assert history["centre pressure"][rows] == pytest.approx(pressures, rel=0.005)
+    assert history["plate displacement"][rows] == pytest.approx(displacements, rel=0.005)
+
+
+def test_cryer(run_demo):
+    demo = run_demo("cryer")
+    assert demo["computed"].max() > 1.15 * demo["computed"][0]
+    assert demo["computed"] == pytest.approx(demo["expected"], abs=0.03)
+
+
+def test_barry_mercer(run_demo):
+    errors = run_demo("barry_mercer")["errors"]
+    assert errors["pressure"] < 0.03 and errors["displacement"] < 0.02
+
+
+def test_aquifer(run_demo):
+    demo = run_demo("aquifer")
+    bowl, sinking = -demo["bowl"], demo["sinking"]
+    assert (np.diff(bowl[0, 2:]) < 0).all() and bowl[0, 0] > 5 * abs(bowl[-1, -1])
+    assert bowl == pytest.approx(bowl.T, abs=0.05 * bowl.max())
+    assert 0 < sinking[-1] < sinking.max() / 2
+    # Once the ground has settled, the boundaries give all that the well takes.
+    solver = demo["solver"]
+    solver.set_state(time=100 * demo["DAY"])
+    solver.solve_steady()
+    assert solver.boundary_flow("on_boundary") == pytest.approx(-0.01, rel=1e-5)
+
+
+def test_a_misspelt_option_is_refused(run_demo, capsys):
+    with pytest.raises(SystemExit):
+        run_demo("terzaghi", "--outptu", "here")
+    assert "unknown option --outptu" in capsys.readouterr().err
