@@ -42,7 +42,61 @@ def _direct() -> Parameters:
     }
 
 
-PRESETS: Mapping[str, Callable[[], Parameters]] = {"multigrid": _multigrid, "direct": _direct}
+def _python(kind: str, name: str) -> Parameters:
+    return {f"{kind}_type": "python", f"{kind}_python_type": f"{_PACKAGE}.{name}"}
+
+
+def _prefixed(prefix: str, parameters: Parameters) -> Parameters:
+    return {prefix + name: value for name, value in parameters.items()}
+
+
+def _assembled_cycle(preconditioner: str, smoother: str = "VankaPC") -> Parameters:
+    levels = {**_python("ksp", "DampedKSP"), "ksp_max_it": 2, **_python("pc", smoother)}
+    return {
+        **_python("pc", preconditioner),
+        **_prefixed("mg_levels_", levels),
+        "mg_coarse_ksp_type": "preonly",
+        "mg_coarse_pc_type": "lu",
+        "mg_coarse_pc_factor_mat_solver_type": "mumps",
+        "mg_coarse_mat_mumps_icntl_14": 200,  # room for the pivots of a saddle point
+    }
+
+
+def _vanka() -> Parameters:
+    return {**_KRYLOV, "mat_type": "matfree", **_assembled_cycle("MonolithicPC")}
+
+
+def _braess_sarazin() -> Parameters:
+    return {**_KRYLOV, "mat_type": "matfree", **_assembled_cycle("MonolithicPC", "BraessSarazinPC")}
+
+
+def _block_triangular() -> Parameters:
+    inner = {"ksp_type": "fgmres", "ksp_rtol": 1e-3, "ksp_max_it": 100}
+    multigrid = {**inner, **_assembled_cycle("BlockMultigridPC")}
+    return {
+        **_KRYLOV,
+        "mat_type": "matfree",
+        # Successive directions are nearly parallel, and plain Gram-Schmidt stalls on them.
+        "scaled_ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded",
+        **_python("pc", "BlockTriangularPC"),
+        **_prefixed("fieldsplit_displacement_", multigrid),
+        **_prefixed("fieldsplit_flux_", multigrid),
+        **_prefixed("fieldsplit_pressure_", {**inner, "pc_type": "gamg"}),
+    }
+
+
+def _elasticity() -> Parameters:
+    return {**_KRYLOV, "mat_type": "aij", **_assembled_cycle("ElasticityPC")}
+
+
+PRESETS: Mapping[str, Callable[[], Parameters]] = {
+    "multigrid": _multigrid,
+    "vanka": _vanka,
+    "braess-sarazin": _braess_sarazin,
+    "block-triangular": _block_triangular,
+    "direct": _direct,
+    "elasticity": _elasticity,
+}
 
 
 def solver_parameters(name: str = "multigrid") -> Parameters:
@@ -51,7 +105,8 @@ def solver_parameters(name: str = "multigrid") -> Parameters:
     Parameters
     ----------
     name
-        "multigrid", "vanka", "braess-sarazin", "block-triangular" or "direct".
+        "multigrid", "vanka", "braess-sarazin", "block-triangular" or "direct". "elasticity" is for
+        a form in the displacement alone.
     """
     check_choice("preset", name, PRESETS)
     return {"preset": name, **PRESETS[name]()}

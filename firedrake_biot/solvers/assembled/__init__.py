@@ -1,0 +1,1 @@
+"""The paper's preconditioners, which work on assembled matrices."""
