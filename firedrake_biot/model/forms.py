@@ -12,7 +12,6 @@ from ufl import cell_avg, div, dot, grad, inner, sym
 from ufl.core.expr import Expr
 
 from firedrake_biot.errors import InputError, check_choice
-from firedrake_biot.model.conditions import FLUID
 from firedrake_biot.model.medium import Coefficients, Materials, Medium
 from firedrake_biot.model.spaces import Space, check_space, data_degree, mesh_of
 from firedrake_biot.model.values import Value, as_data, is_uniform, uniform_value
@@ -127,30 +126,32 @@ def linear_form(Z: Space, problem: "BiotProblem", dt: Value, previous: Function)
     """
     check_space(Z, problem.mesh)
     problem.require_plain_conditions()
-    return step_loads(Z, problem, as_time_step(dt), previous)
+    return sum(load_terms(Z, problem, as_time_step(dt)), stored_fluid(Z, problem, previous))
 
 
-def step_loads(Z: Space, problem: "BiotProblem", dt: Expr, previous: Function) -> ufl.Form:
-    """The right-hand side that goes with `step_operator`."""
-    v, r, q = TestFunctions(Z)
-    u, _, p = ufl.split(previous)
-    form = -fluid_content(u, p, problem.medium.coefficients) * q * exact_measure(Z)
-    dx = data_measure(problem.mesh)
+def stored_fluid(Z: Space, problem: "BiotProblem", previous: Function) -> ufl.Form:
+    """The part of the right-hand side that the state at the start of the step gives."""
+    (u, _, p), (_, _, q) = ufl.split(previous), TestFunctions(Z)
+    return -fluid_content(u, p, problem.medium.coefficients) * q * exact_measure(Z)
+
+
+def load_terms(Z: Space, problem: "BiotProblem", dt: Expr) -> list[ufl.Form]:
+    """The rest of the right-hand side that goes with `step_operator`."""
+    (v, r, q), dx, terms = TestFunctions(Z), data_measure(problem.mesh), []
     if problem.body_force is not None:
-        form += dot(problem.body_force, v) * dx
+        terms.append(dot(problem.body_force, v) * dx)
     if problem.injection is not None:
-        form -= dt * problem.injection * q * dx
+        terms.append(-dt * problem.injection * q * dx)
     if problem.gravity is not None:
         properties = problem.medium.properties
-        weighted = properties["density"] * v + dt * properties["fluid_density"] * r
-        form += dot(problem.gravity, weighted) * dx
+        terms.append(properties["density"] * dot(problem.gravity, v) * dx)
+        terms.append(dt * properties["fluid_density"] * dot(problem.gravity, r) * dx)
     if (stress := problem.known_stress) is not None:
-        form -= inner(stress, sym(grad(v))) * dx
+        terms.append(-inner(stress, sym(grad(v))) * dx)
     if problem.drains is not None:
-        form += dt * problem.drains.load(r, q)
-    for condition in problem.bcs:
-        form += condition.load(Z, problem, dt)
-    return form
+        terms.append(dt * problem.drains.load(r, q))
+    terms += [condition.load(Z, problem, dt) for condition in problem.bcs]
+    return [term for term in terms if isinstance(term, ufl.Form) and term.arguments()]
 
 
 def step_operator(Z: Space, problem: "BiotProblem", dt: Expr) -> ufl.Form:
@@ -161,16 +162,4 @@ def step_operator(Z: Space, problem: "BiotProblem", dt: Expr) -> ufl.Form:
         form += dt * problem.drains.operator(*trial[1:], *test[1:])
     for condition in problem.bcs:
         form += condition.operator(problem, trial, test, dt)
-    return form
-
-
-def prestress(Z: Space, problem: "BiotProblem", displacement: Function) -> ufl.Form:
-    """The forces left by a displacement that has been taken out of the state."""
-    test, coefficients = TestFunctions(Z), problem.medium.coefficients
-    form = elasticity(displacement, test[0], coefficients.shear, coefficients.lame)
-    form *= exact_measure(Z)
-    trial = (displacement, ufl.zero(len(displacement)), ufl.zero())
-    for condition in problem.bcs:
-        if FLUID not in condition.governs:
-            form += condition.operator(problem, trial, test, ufl.zero())
     return form

@@ -1,10 +1,10 @@
 """The equations of one implicit step, with their plates and null spaces."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
-import ufl
 from firedrake import Cofunction, Constant, Function, TestFunctions, TrialFunctions, assemble
 
 from firedrake_biot.errors import InputError
@@ -13,15 +13,17 @@ from firedrake_biot.model.dirichlet import NodeBC
 from firedrake_biot.model.forms import (
     exact_measure,
     fluid_content,
-    prestress,
-    step_loads,
+    load_terms,
     step_operator,
+    stored_fluid,
 )
 from firedrake_biot.model.problem import BiotProblem, strong_conditions
 from firedrake_biot.model.values import ChangeDetector
-from firedrake_biot.simulation.nullspace import PressureMode, RigidMotions, solver_basis
+from firedrake_biot.simulation.loads import Loads
+from firedrake_biot.simulation.nullspace import PressureMode, RigidMotions, add, solver_basis
 from firedrake_biot.simulation.plates import Plates
 from firedrake_biot.simulation.step_system import StepSystem
+from firedrake_biot.solvers.system import BiotSystem
 
 Kind = Literal["transient", "undrained", "steady"]
 
@@ -53,17 +55,15 @@ class Equations:
         self.problem, self.state, self.kind = problem, state, kind
         self._options, self._dt = (solver_parameters, options_prefix), Constant(1.0)
         self._a = step_operator(Z, problem, self._dt)
-        self._L = step_loads(Z, problem, self._dt, Function(Z) if kind == "steady" else previous)
+        self._stored = stored_fluid(Z, problem, Function(Z) if kind == "steady" else previous)
+        self._loads, self._datum = Loads(Z, load_terms(Z, problem, self._dt)), datum
         self._bcs = strong_conditions(Z, problem)
-        if datum is not None:
-            self._L -= prestress(Z, problem, datum)
         if kind == "steady":
             (u, _, p), (_, _, q) = TrialFunctions(Z), TestFunctions(Z)
             self._a += fluid_content(u, p, problem.medium.coefficients) * q * exact_measure(Z)
         if kind == "undrained":
             self._bcs = [bc for bc in self._bcs if bc.function_space_index() == 0]
             self._bcs.append(NodeBC(Z.sub(1), 0, np.arange(Z.sub(1).node_count)))
-        self._residual: ufl.Form | None = None
 
         self._rigid = RigidMotions(problem, Z)
         self._plates = None
@@ -82,13 +82,40 @@ class Equations:
 
     def _create_system(self) -> StepSystem:
         basis = solver_basis(self.state.function_space(), self._rigid.past_plates, self._pressure)
-        return StepSystem(self._a, self._L, self.state, self._bcs, *self._options, nullspace=basis)
+        L = self._stored + self._loads.total
+        return StepSystem(self._a, L, self.state, self._bcs, *self._options, nullspace=basis)
 
-    def residual(self) -> Cofunction:
-        """The residual of the state. In fixed rows it is the reaction."""
-        if self._residual is None:
-            self._residual = ufl.action(self._a, self.state) - self._L
-        return assemble(self._residual)
+    def reactions(self) -> Cofunction:
+        """The residual for the present loads. Where the solid is held, that is the reaction."""
+        self._update_loads()
+        return self._residual()
+
+    @cached_property
+    def _unconstrained(self) -> BiotSystem:
+        return BiotSystem(self._a, (), {})
+
+    def _action(self, state: Function) -> Cofunction:
+        """Apply the operator with no row fixed. Unlike `action`, this has no kernel to compile."""
+        image = Cofunction(state.function_space().dual())
+        with state.dat.vec_ro as x, image.dat.vec_wo as y:
+            self._unconstrained.operator().mult(None, x, y)
+        return image
+
+    def _residual(self) -> Cofunction:
+        """The residual of the solid, and that of the fluid if there is a pressure mode."""
+        residual = self._action(self.state)
+        add(residual, -1, self._loads.total)
+        if self._pressure is not None:
+            add(residual, -1, assemble(self._stored))
+        return residual
+
+    def _update_loads(self) -> None:
+        self.problem.medium.arrays()
+        self._loads.update()
+        if self._datum is not None:
+            displaced = Function(self.state.function_space())
+            displaced.dat[0].data_wo[:] = self._datum.dat.data_ro
+            self._loads.total.dat[0].data[:] -= self._action(displaced).dat[0].data_ro
 
     def solve(self, dt: float) -> int:
         """Solve for the loads as they now are, and return the most iterations that a solve took.
@@ -98,12 +125,13 @@ class Equations:
         """
         self._dt.assign(dt)
         self._follow_changes()
+        self._update_loads()
         state, rigid, pressure = self.state, self._rigid, self._pressure
         floating = pressure if pressure is not None and not pressure.loads_plates else None
         if self._plates is not None:
             self._plates.hold()
         if rigid.modes:
-            rigid.check(assemble(self._L))
+            rigid.check(self._loads.total)
             mean_motion = rigid.mean_motion(state)
         if floating is not None:
             mean_pressure = floating.mean_pressure(state)
@@ -114,7 +142,7 @@ class Equations:
             if self._operator.changed():
                 self._plates.forget()
             self._plates.release(
-                lambda: counts.append(self.system.solve()), self.residual, pressure
+                lambda: counts.append(self.system.solve()), self._residual, pressure
             )
 
         if rigid.modes:
@@ -143,5 +171,5 @@ class Equations:
         self.state.subfunctions[1].zero()
         for bc in self._bcs:
             bc.apply(self.state)
-        pressure.check(self.residual(), self.state, dt)
+        pressure.check(self._residual(), self.state, dt)
         self.state.assign(guess)

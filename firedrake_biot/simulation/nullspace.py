@@ -192,8 +192,8 @@ class PressureMode:
             )
 
 
-def add(state: Function, amount: float, mode: Function) -> None:
-    """Add a multiple of a mode to a state."""
+def add(state: Function | Cofunction, amount: float, mode: Function | Cofunction) -> None:
+    """Add a multiple of one state, or residual, to another."""
     with state.dat.vec as target, mode.dat.vec_ro as source:
         target.axpy(amount, source)
 

@@ -107,7 +107,7 @@ class Results:
         facets = Facets(problem.mesh, boundary_tags(problem.mesh, ids))
         problem.set_time(self._time, after_jump=self._after_jump)
         displacement = self.displacement if datum is None else self.displacement + datum
-        return boundary_force(problem, facets, displacement, self._equations.residual())
+        return boundary_force(problem, facets, displacement, self._equations.reactions())
 
     def boundary_flow(self, ids: Ids) -> float:
         """Return the volume that leaves in a unit of time, through boundaries or drains `ids`."""
