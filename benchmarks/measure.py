@@ -111,7 +111,7 @@ def bandwidths(solver):
     copy = best_time(lambda: np.copyto(target, source))
     return {
         "sweep_seconds": sweep,
-        "sweep_bandwidth": (maps.traffic(new_rhs=False) + 2 * x.nbytes) / sweep,
+        "sweep_bandwidth": (maps.traffic + 2 * x.nbytes) / sweep,
         "copy_bandwidth": 2 * source.nbytes / copy,
     }
 

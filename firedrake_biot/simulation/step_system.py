@@ -72,8 +72,10 @@ class StepSystem:
             self._operator.forget()
             if isinstance(error, FiredrakeConvergenceError):
                 raise ConvergenceError(self._diagnose()) from None
-            cause = error.__cause__ or error.__context__
-            if isinstance(error, PETSc.Error) and isinstance(cause, BiotError | KeyboardInterrupt):
+            cause: BaseException | None = error
+            while isinstance(cause, PETSc.Error):  # one for each PETSc object that it came through
+                cause = cause.__cause__ or cause.__context__
+            if cause is not error and isinstance(cause, BiotError | KeyboardInterrupt):
                 raise cause from None
             raise
         warn_of_unused(self._unchecked - used_options(self._solver), self.prefix)

@@ -104,7 +104,10 @@ class ScaledKSP:
         inner.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         inner.pc.setType("python")
         inner.pc.setPythonContext(self._scaled)
-        inner.setFromOptions()
+        # A good preconditioner makes new directions nearly dependent, and plain Gram-Schmidt stalls.
+        refinement = "ksp_orthogonalization_cgs_refinement_type"
+        with Options(inner).defaulted(refinement, "refine_ifneeded"):
+            inner.setFromOptions()
         return inner
 
     def _follow_operator(self, ksp: PETSc.KSP, system: BiotSystem) -> None:

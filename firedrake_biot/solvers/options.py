@@ -1,7 +1,7 @@
 """Reading the PETSc options database, with errors that name the option."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from firedrake.petsc import PETSc
 
@@ -52,6 +52,10 @@ class Options:
         if others:
             raise InputError(f"-{self.prefix}{name} has {1 + len(others)} values. Give one.")
         return value
+
+    def defaulted(self, name: str, value: object) -> AbstractContextManager[None]:
+        """Give an option a value for a while, unless it has one."""
+        return nullcontext() if name in self._database else self.overridden(name, value)
 
     @contextmanager
     def overridden(self, name: str, value: object) -> Iterator[None]:

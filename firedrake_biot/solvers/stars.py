@@ -4,12 +4,11 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
-from firedrake_biot.solvers.kernels import LANES, Record, sparse_record
+from firedrake_biot.solvers.kernels import PADDING, Record, sparse_record
 from firedrake_biot.solvers.layout import Layout, hash_rows
 from firedrake_biot.solvers.operators import CondensedOperator
 
 PRECISIONS = ("auto", "double", "single")
-_CACHED_BYTES = 2**19  # maps this small stay in the cache, where single precision gains nothing
 _SINGLE_CONDITION = 1e5  # beyond this, single precision costs iterations
 
 
@@ -42,7 +41,7 @@ class Stars:
         place = np.full(layout.size, -1, np.int32)
         layout.kernels("number_stars", geometry, self.record, self.count, fixed, place, self.hashes)
         self.dofs = self.dofs[: self.dof_start[-1]]
-        self.rows = -(-self.inner_count.astype(np.int64) // LANES) * LANES
+        self.rows = -(-self.inner_count.astype(np.int64) // PADDING) * PADDING
 
 
 class StarMaps:
@@ -61,17 +60,17 @@ class StarMaps:
         _, first, kind = np.unique(self._keys(operator), return_index=True, return_inverse=True)
         # In the order of first use, maps that are not shared stream through the memory.
         models = np.sort(first).astype(np.int32)
-        sizes = (stars.rows * np.diff(stars.dof_start))[models]
-        self._map_start = (np.cumsum(sizes) - sizes)[np.searchsorted(models, first)][kind]
+        columns = np.array([stars.inner_count, np.diff(stars.dof_start) - stars.inner_count])
+        self._sizes = sizes = stars.rows[models] * columns[:, models]
+        starts = np.cumsum(sizes).reshape(sizes.shape) - sizes
+        self._map_start = starts.T.take(np.searchsorted(models, first)[kind], axis=0)
         self.distinct = len(models)
 
         self._row_start = np.concatenate([[0], np.cumsum(stars.rows)])
-        self._particular = _aligned(self._row_start[-1], np.float64)
-        work = _aligned(sizes.max(initial=0), np.float64)
+        work = _aligned(sizes.sum(axis=0).max(initial=0), np.float64)
         place = np.full(operator.layout.size, -1, np.int32)
         limit = _SINGLE_CONDITION if precision == "auto" else np.finfo(float).max
-        single = precision == "single" or (precision == "auto" and 8 * sizes.sum() > _CACHED_BYTES)
-        for self.single in (True, False) if single else (False,):
+        for self.single in (False,) if precision == "double" else (True, False):
             self._maps = _aligned(sizes.sum(), np.float32 if self.single else np.float64)
             if self._kernels(
                 "build_maps",
@@ -80,6 +79,7 @@ class StarMaps:
                 *(place, work, self._maps),
             ):
                 break
+        self._particular = _aligned(self._row_start[-1], self._maps.dtype.type)
 
     def _keys(self, operator: CondensedOperator) -> np.ndarray:
         """A hash of each star, equal for stars whose maps agree to about single precision."""
@@ -98,12 +98,11 @@ class StarMaps:
         """The size of the maps."""
         return self._maps.nbytes
 
-    def traffic(self, new_rhs: bool) -> int:
-        """The bytes of maps, indices and partial solutions that one sweep must read."""
-        inverses = self.stars.rows * self.stars.inner_count
-        _, models = np.unique(self._map_start, return_index=True)
-        skipped = 0 if new_rhs else inverses[models].sum() * self._maps.itemsize
-        return int(self.nbytes - skipped + self.stars.dofs.nbytes + self._particular.nbytes)
+    @property
+    def traffic(self) -> int:
+        """The bytes of maps, indices and partial solutions that a repeated sweep reads."""
+        couplings = self._sizes[1].sum() * self._maps.itemsize
+        return int(couplings + self.stars.dofs.nbytes + self._particular.nbytes)
 
     def sweep(
         self,
@@ -118,7 +117,7 @@ class StarMaps:
         With `change`, x stays as it is, and the stars' updates are added to `change`.
         """
         self._kernels(
-            "sweep",
-            *(self.single, self.stars.record, int(first), int(end), self._maps, self._map_start),
+            "sweep_float" if self.single else "sweep_double",
+            *(self.stars.record, int(first), int(end), self._maps, self._map_start),
             *(rhs, self._particular[self._row_start[first] :], x, change),
         )

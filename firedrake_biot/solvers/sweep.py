@@ -27,7 +27,7 @@ class SweepKSP:
     damping : 1
         For the additive sweep, one number or one for each sweep.
     sweep_precision : "auto" (default), "double" or "single"
-        How the maps are stored. "auto" is single where that is safe and saves time.
+        How the maps are stored. "auto" is single where that is safe.
     sweep_lines : true
         Follow each multiplicative sweep with exact solves on lines of stars, where they are needed.
     sweep_lines_stretch : 4

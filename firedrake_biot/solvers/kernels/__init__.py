@@ -9,9 +9,10 @@ from mpi4py import MPI
 from pyop2.compilation import load
 from scipy.sparse import csr_array
 
-_SOURCES = ("cell.h", "operator.c", "stars.c")
-_FLAGS = ("-fno-strict-aliasing", "-Wno-psabi", "-Wno-uninitialized")
-LANES = 8
+_SOURCES = ("cell.h", "operator.c", "stars.c", "sweep.c")
+# The sources choose their own vectors and order of sums. The compiler's choices halve the speed.
+_FLAGS = ("-fno-tree-vectorize", "-fno-associative-math", "-fno-strict-aliasing", "-Wno-psabi", "-Wno-uninitialized")
+PADDING = 16
 
 
 class Record:
@@ -33,8 +34,9 @@ class Kernels:
     """The kernels for one dimension. PyOP2 compiles them once and keeps them in its cache."""
 
     def __init__(self, dim: int, comm: MPI.Comm) -> None:
-        sources = [files(__name__).joinpath(name).read_text() for name in _SOURCES]
-        code = "\n".join([f"#define DIM {dim}", *sources])
+        *sources, sweep = (files(__name__).joinpath(name).read_text() for name in _SOURCES)
+        sweeps = (f"#define REAL {real}\n{sweep}\n#undef REAL" for real in ("float", "double"))
+        code = "\n".join([f"#define DIM {dim}", *sources, *sweeps])
         self._library = load(code, "c", cppargs=_FLAGS, comm=comm)
 
     def __call__(self, name: str, *arguments: np.ndarray | Record | float | None) -> int:

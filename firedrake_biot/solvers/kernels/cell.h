@@ -5,6 +5,7 @@
  * each facet, and the volume of fluid that crosses each facet during the step. Facet f lies
  * opposite vertex f. The loader defines DIM.
  */
+#include <float.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>

@@ -1,11 +1,12 @@
-/* Dense maps for the stars of vertices, and the sweep that applies them.
+/* Dense maps for the stars of vertices.
  *
  * The map of a star has a column for each of its unknowns, which holds the inverse of its matrix,
  * and then one for each unknown of its halo, which holds minus the inverse times the coupling to
- * it. Columns are padded to whole vectors.
+ * it. Columns are padded to whole vectors. The two parts are stored apart, since most sweeps read
+ * only the second.
  */
 
-typedef float short_lanes __attribute__((vector_size(4 * LANES), aligned(4)));
+#define PADDING 16 /* a vector of single precision */
 
 typedef struct {
   const int32_t *cell_start; /* where each star starts in the next two arrays */
@@ -21,7 +22,7 @@ typedef struct {
   const double *value;
 } Sparse;
 
-INLINE int padded(int n) { return (n + LANES - 1) / LANES * LANES; }
+INLINE int padded(int n) { return (n + PADDING - 1) / PADDING * PADDING; }
 
 INLINE int touches(int k, int corner) { return k < SOLID ? k / DIM == corner : (k - SOLID) % NV != corner; }
 
@@ -60,34 +61,55 @@ void hash_stars(const Stars *stars, int count, const uint64_t *cell_keys, uint64
       hashes[s] = mix(hashes[s], cell_keys[stars->cell[c]]);
 }
 
-/* Turn the columns of [K H] into those of [K^-1 -K^-1 H], by Gauss-Jordan elimination. K is positive
- * definite, so it needs no pivoting. Returns the largest K_ii (K^-1)_ii, a measure of its condition. */
-static double invert(int n, int size, double *restrict map) {
+#define BLOCK 4
+
+/* column = column with `count` rows from `first` on made zero, plus the panel times those rows. */
+INLINE void eliminate(int count, int first, int rows, const double *restrict panel, double *restrict column) {
+  double factor[BLOCK], any = 0;
+  EACH(b, count) {
+    any += __builtin_fabs(factor[b] = column[first + b]);
+    column[first + b] = 0;
+  }
+  if (any != 0) for (int i = 0; i < rows; i += LANES) {
+    lanes sum = *(lanes *)(column + i);
+    EACH(b, count) sum += factor[b] * *(const lanes *)(panel + b * rows + i);
+    *(lanes *)(column + i) = sum;
+  }
+}
+
+/* Turn the columns of [K H] into those of [K^-1 -K^-1 H], by Gauss-Jordan elimination in blocks. K is
+ * positive definite, so it needs no pivoting. Returns the largest K_ii (K^-1)_ii, a measure of its
+ * condition, or DBL_MAX if the units put it near the end of the range of single precision. */
+static double invert(int n, int size, double *map) {
   const int rows = padded(n);
-  double diagonal[n + 1], pivot_column[rows + 1], condition = 1;
+  double diagonal[n + 1], condition = 1;
   EACH(k, n) diagonal[k] = map[k * rows + k];
-  EACH(k, n) {
-    const double inverse = 1 / map[k * rows + k];
-    memcpy(pivot_column, map + k * rows, rows * sizeof(double));
-    memset(map + k * rows, 0, rows * sizeof(double));
-    map[k * rows + k] = 1;
-    EACH(j, size) {
-      double *column = map + j * rows;
-      const double factor = column[k] * inverse;
-      if (factor == 0) continue;
-      for (int i = 0; i < rows; i += LANES) *(lanes *)(column + i) -= factor * *(lanes *)(pivot_column + i);
-      column[k] = factor;
+  for (int first = 0, count; first < n; first += count) {
+    count = first + BLOCK <= n ? BLOCK : 1;
+    for (int k = first; k < first + count; k++) {
+      double *pivot = map + k * rows;
+      const double inverse = 1 / pivot[k];
+      EACH(i, rows) pivot[i] *= -inverse;
+      pivot[k] = inverse;
+      for (int j = first; j < first + count; j++) if (j != k) eliminate(1, k, rows, pivot, map + j * rows);
+    }
+    EACH(j, size) if (j < first || j >= first + count) {
+      if (count == BLOCK) eliminate(BLOCK, first, rows, map + first * rows, map + j * rows);
+      else eliminate(1, first, rows, map + first * rows, map + j * rows);
     }
   }
   for (int k = n * rows; k < size * rows; k++) map[k] = -map[k];
-  EACH(k, n) condition = __builtin_fmax(condition, __builtin_fabs(diagonal[k] * map[k * rows + k]));
+  EACH(k, n) {
+    if (diagonal[k] < 1e-25 || diagonal[k] > 1e25) return DBL_MAX;
+    condition = __builtin_fmax(condition, __builtin_fabs(diagonal[k] * map[k * rows + k]));
+  }
   return condition;
 }
 
 /* Build the maps of the listed stars, with `extra` added to the operator. `work` holds any one map.
  * In single precision, stop at the first star whose condition exceeds `limit`, and return 0. */
 int build_maps(const Cells *cells, const Stars *stars, const Sparse *extra, const int32_t *list, int count,
-               const int64_t *map_start, int single, double limit, int32_t *place, double *work, void *maps) {
+               const int64_t (*map_start)[2], int single, double limit, int32_t *place, double *work, void *maps) {
   EACH(m, count) {
     const int s = list[m], n = stars->inner_count[s], rows = padded(n), end = stars->cell_start[s + 1];
     const int size = stars->dof_start[s + 1] - stars->dof_start[s];
@@ -113,72 +135,12 @@ int build_maps(const Cells *cells, const Stars *stars, const Sparse *extra, cons
     EACH(k, size) place[dofs[k]] = -1;
     const double condition = invert(n, size, work);
     if (single && condition > limit) return 0;
-    if (single) EACH(k, rows * size) ((float *)maps)[map_start[s] + k] = work[k];
-    else memcpy((double *)maps + map_start[s], work, rows * size * sizeof(double));
+    EACH(part, 2) {
+      const int length = rows * (part ? size - n : n);
+      const double *source = work + part * rows * n;
+      if (single) EACH(k, length) ((float *)maps)[map_start[s][part] + k] = source[k];
+      else memcpy((double *)maps + map_start[s][part], source, length * sizeof(double));
+    }
   }
   return 1;
-}
-
-INLINE lanes load(const void *maps, int64_t at, int single) {
-  if (!single) return *(const lanes *)((const double *)maps + at);
-  lanes wide;
-  const short_lanes narrow = *(const short_lanes *)((const float *)maps + at);
-  UNROLLED(l, LANES) wide[l] = narrow[l];
-  return wide;
-}
-
-/* result = start + some columns of a map times the entries of x that `dofs` picks, for `height`
- * vectors of rows. It is inlined with a constant height, so that the sums stay in registers. */
-INLINE void panel_product(int height, int single, const void *maps, int64_t at, int rows, const int32_t *dofs,
-                          int columns, const double *x, const double *start, double *result) {
-  lanes even[height], odd[height];
-  UNROLLED(v, height) {
-    even[v] = start ? *(const lanes *)(start + v * LANES) : (lanes){0};
-    odd[v] = (lanes){0};
-  }
-  int j = 0;
-  /* Short columns need two chains of sums to keep the processor busy. */
-  if (height <= 4) for (; j + 1 < columns; j += 2, at += 2 * rows) UNROLLED(v, height) {
-    even[v] += x[dofs[j]] * load(maps, at + v * LANES, single);
-    odd[v] += x[dofs[j + 1]] * load(maps, at + rows + v * LANES, single);
-  }
-  for (; j < columns; j++, at += rows) UNROLLED(v, height) even[v] += x[dofs[j]] * load(maps, at + v * LANES, single);
-  UNROLLED(v, height) *(lanes *)(result + v * LANES) = even[v] + odd[v];
-}
-
-#define TALLEST (DIM == 2 ? 3 : 12)
-#define PANEL(height)                                                                           \
-  case height:                                                                                  \
-    if (height <= TALLEST)                                                                      \
-      panel_product(height, single, maps, at + row, rows, dofs, columns, x, start ? start + row : NULL, result + row); \
-    break;
-
-INLINE void product(int single, const void *maps, int64_t at, int rows, const int32_t *dofs, int columns,
-                    const double *x, const double *start, double *result) {
-  for (int row = 0; row < rows; row += TALLEST * LANES) switch (smaller(TALLEST, (rows - row) / LANES)) {
-    PANEL(1) PANEL(2) PANEL(3) PANEL(4) PANEL(5) PANEL(6) PANEL(7) PANEL(8) PANEL(9) PANEL(10) PANEL(11) PANEL(12)
-  }
-}
-
-INLINE void sweep_in(int single, const Stars *stars, int first, int end, const void *maps, const int64_t *map_start,
-                     const double *rhs, double *particular, double *x, double *change) {
-  for (int s = first; s < end; s++) {
-    const int n = stars->inner_count[s], rows = padded(n);
-    const int halo = stars->dof_start[s + 1] - stars->dof_start[s] - n;
-    const int32_t *dofs = stars->dofs + stars->dof_start[s];
-    double solution[rows + 1];
-    if (rhs) product(single, maps, map_start[s], rows, dofs, n, rhs, NULL, particular);
-    product(single, maps, map_start[s] + n * rows, rows, dofs + n, halo, x, particular, solution);
-    if (change) EACH(i, n) change[dofs[i]] += solution[i] - x[dofs[i]];
-    else EACH(i, n) x[dofs[i]] = solution[i];
-    particular += rows;
-  }
-}
-
-/* Solve on the stars from `first` to `end` in turn. `particular` keeps each star's inverse times the
- * right-hand side: give `rhs` only when that is new. With `change`, leave x and add up the updates. */
-void sweep(int single, const Stars *stars, int first, int end, const void *maps, const int64_t *map_start,
-           const double *rhs, double *particular, double *x, double *change) {
-  if (single) sweep_in(1, stars, first, end, maps, map_start, rhs, particular, x, change);
-  else sweep_in(0, stars, first, end, maps, map_start, rhs, particular, x, change);
 }
