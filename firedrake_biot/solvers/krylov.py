@@ -110,7 +110,7 @@ class ScaledKSP:
             inner.setFromOptions()
         return inner
 
-    def _follow_operator(self, ksp: PETSc.KSP, system: BiotSystem) -> None:
+    def _follow_operator(self, ksp: PETSc.KSP, inner: PETSc.KSP, system: BiotSystem) -> None:
         """Bring the weights up to date, and use the quick operator where it is the true one."""
         matrix, pmat = ksp.getOperators()
         matrix_free = pmat.getType() == "python" and len(system.space) > 1
@@ -127,6 +127,7 @@ class ScaledKSP:
         scaled.weights.copy(scaled.inverse)
         scaled.inverse.reciprocal()
         self._source = source
+        inner.getOperators()[0].stateIncrease()  # so that earlier solutions are forgotten
 
     def _rounding_level(self, ksp: PETSc.KSP, system: BiotSystem) -> float:
         """Firedrake solves for a correction to its state, whose size sets the noise."""
@@ -145,7 +146,7 @@ class ScaledKSP:
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         system = BiotSystem.of(ksp)
         inner = self._inner = self._inner or self._create_inner(ksp)
-        self._follow_operator(ksp, system)
+        self._follow_operator(ksp, inner, system)
         rounding = self._rounding_level(ksp, system)
         reasons = PETSc.KSP.ConvergedReason
 
@@ -153,10 +154,12 @@ class ScaledKSP:
             ksp.its, ksp.norm = iteration, norm
             ksp.logConvergenceHistory(norm)
             ksp.monitor(iteration, norm)
-            reason = ksp.callConvergenceTest(iteration, norm)
+            if iteration == 0:
+                ksp.callConvergenceTest(0, residual.norm())  # the reference, whatever the guess
+            reason = ksp.callConvergenceTest(max(iteration, 1), norm)
             return reason or (reasons.CONVERGED_ATOL if norm <= rounding else reasons.ITERATING)
 
-        # The scaled system starts from zero, so that its first residual is the reference.
+        # The scaled system is for the correction to what the caller gave.
         guessed, residual = ksp.getInitialGuessNonzero(), b.copy()
         self._guess = x.copy() if guessed else None
         if guessed:
