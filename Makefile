@@ -1,11 +1,11 @@
 RUN := scripts/with-firedrake
 WORKERS ?= 2
 
-.PHONY: help demo test lint wheel-check bench bench-quick paper paper-quick
+.PHONY: help demo test lint api wheel-check bench bench-quick bench-memory paper paper-quick
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' Makefile
-	@echo "Each uses the active Firedrake. Without one, the first builds it (about 20 minutes)."
+	@echo "Each uses the active Firedrake. Without one, the first builds it (about 15 minutes)."
 
 demo: ## Consolidate the clay under a strip footing
 	@$(RUN) python3 demos/footing.py $(ARGS)
@@ -16,6 +16,9 @@ test: ## Run the tests (ARGS=tests/exact picks some)
 lint: ## Check style and types
 	@$(RUN) --test sh -ec 'python3 -m ruff check; python3 -m ruff format --check; python3 -m mypy'
 
+api: ## Write docs/api.md from the docstrings
+	@$(RUN) python3 scripts/write_api.py
+
 wheel-check: ## Build a wheel and run the README's script with it
 	@$(RUN) python3 scripts/check_wheel.py
 
@@ -24,6 +27,9 @@ bench: ## Time the solvers against MUMPS
 
 bench-quick: ## The same, on small meshes
 	@$(RUN) python3 benchmarks/run.py --quick $(ARGS)
+
+bench-memory: ## Watch the memory over 1,000 steps and 100 solvers
+	@$(RUN) python3 benchmarks/memory.py $(ARGS)
 
 paper: ## Reproduce the paper's tables
 	@$(RUN) python3 demos/paper/run.py $(ARGS)

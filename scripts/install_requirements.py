@@ -17,12 +17,17 @@ COMPILED = {"firedrake", "h5py", "mpi4py", "petsc4py"}
 
 def is_missing(requirement: Requirement) -> bool:
     """Tell whether pip has to install or upgrade a requirement."""
-    if requirement.name in COMPILED:
-        return False
     try:
-        return not requirement.specifier.contains(version(requirement.name), prereleases=True)
+        installed = version(requirement.name)
     except PackageNotFoundError:
-        return True
+        return requirement.name not in COMPILED
+    suits = requirement.specifier.contains(installed, prereleases=True)
+    if not suits and requirement.name in COMPILED:
+        sys.exit(
+            f"{sys.prefix} has {requirement.name} {installed}, but firedrake-biot needs "
+            f"{requirement}. Activate one that suits, or deactivate this one and let make build it."
+        )
+    return not suits
 
 
 def main(extras: list[str]) -> None:
