@@ -61,8 +61,13 @@ def check_gravity(dim):
     assert_close(solver.probe(np.full(dim, 0.3))["pressure"], 700 * g)
     buoyant = g * (700 * depth + 400 * (depth - 0.5).clip(min=0))
     stress = solver.effective_stress().dat.data_ro
-    assert_close(stress[:, dim - 1, dim - 1], -buoyant, 0.03)
-    assert_close(stress[:, 0, 0], -buoyant / 4, 0.03, scale=900 * g)
+    # Cell by cell it is within half the weight of a cell, and in the mean it is exact.
+    half_cell = 1100 * g / 2 / (16 if dim == 2 else 8)
+    assert_close(stress[:, dim - 1, dim - 1], -buoyant, 1, scale=half_cell)
+    assert_close(stress[:, 0, 0], -buoyant / 4, 1, scale=half_cell)
+    assert_close(
+        *mesh.comm.allreduce(np.array([stress[:, dim - 1, dim - 1].sum(), -buoyant.sum()]))
+    )
 
     solver.step(3600)
     assert_few_iterations(solver, 3600)

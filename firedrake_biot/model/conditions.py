@@ -19,6 +19,7 @@ from firedrake_biot.model.geometry import Facets
 from firedrake_biot.model.spaces import Space, mesh_of
 from firedrake_biot.model.tags import Ids, boundary_tags, interior_tags
 from firedrake_biot.model.values import (
+    Settled,
     Value,
     as_data,
     as_uniform,
@@ -35,7 +36,7 @@ NORMAL, TANGENTIAL, FLUID = "the normal motion", "the tangential motion", "the f
 Fields = tuple[Expr, Expr, Expr]
 
 
-class Condition:
+class Condition(Settled):
     """What every condition has.
 
     A subclass overrides any of `dirichlet_bcs`, `traction`, `load` and `operator`.
@@ -149,7 +150,8 @@ class TangentialDisplacement(Condition):
 
     def measure(self, mesh: MeshGeometry) -> ufl.Measure:
         # With more points, the corners of a curved wall could not move at all.
-        return super().measure(mesh)(degree=1)
+        # One point leaves nothing to optimise, and in 3D trying takes minutes.
+        return super().measure(mesh)(metadata={"quadrature_degree": 1, "mode": "vanilla"})
 
     def traction(self, problem: "BiotProblem", u: Expr | None = None) -> Expr:
         mesh = problem.mesh

@@ -24,8 +24,8 @@ _MODULUS = _Range(lambda x: x > 0, "positive, or math.inf for an incompressible 
 _RANGES = {
     "youngs_modulus": _POSITIVE,
     "poisson_ratio": _Range(
-        lambda x: (x > -1) & (x < 0.5),
-        "above -1 and below 0.5. For an incompressible solid, 0.4999999 is safe",
+        lambda x: (x > -1) & (x < 0.5 - 0.999e-9),  # any nearer, and rounding spoils the answer
+        "above -1 and below 0.5 by 1e-9 or more. For an incompressible solid, 0.4999999 is safe",
     ),
     "permeability": _Range(
         _POSITIVE.holds, "positive and finite. For a tight layer, a tiny value such as 1e-25 works"
@@ -50,7 +50,7 @@ def range_fault(name: str, values: np.ndarray) -> str | None:
         return _tensor_fault(name, values)
     bad = ~_RANGES[name].holds(values)
     if bad.any():
-        return f"{name} takes the value {values[bad][0]:.10g}, but must be {_RANGES[name].rule}."
+        return f"{name} takes the value {values[bad][0]:.15g}, but must be {_RANGES[name].rule}."
     return None
 
 

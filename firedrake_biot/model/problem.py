@@ -18,11 +18,11 @@ from firedrake_biot.model.medium import Materials, Medium
 from firedrake_biot.model.mesh import check_mesh
 from firedrake_biot.model.spaces import Space, check_space
 from firedrake_biot.model.tables import tables_in
-from firedrake_biot.model.values import Value, as_data, as_expression, as_numbers
+from firedrake_biot.model.values import Settled, Value, as_data, as_expression, as_numbers
 from firedrake_biot.model.wells import Well, WellSource
 
 
-class BiotProblem:
+class BiotProblem(Settled):
     """Biot's equations on a mesh of triangles (plane strain) or tetrahedra.
 
     Parameters
@@ -48,6 +48,8 @@ class BiotProblem:
         A Constant that the solver advances, for loads that depend on time.
     """
 
+    wells: tuple[Well, ...]
+
     def __init__(
         self,
         mesh: MeshGeometry,
@@ -66,9 +68,9 @@ class BiotProblem:
         self.mesh, self.material = mesh, material
         self.medium = Medium(mesh, material)
         self.bcs = tuple(bcs) if isinstance(bcs, Iterable) else (bcs,)
-        self.source = None if source is None else as_data(source, "source", ())
-        self.body_force = None if body_force is None else as_data(body_force, "body_force", vector)
-        self.gravity = None if gravity is None else as_data(gravity, "gravity", vector)
+        self.source = self._as_load("source", source, ())
+        self.body_force = self._as_load("body_force", body_force, vector)
+        self.gravity = self._as_load("gravity", gravity, vector)
         self.in_situ_stress = None if in_situ_stress is None else self._as_stress(in_situ_stress)
         self.time = Constant(0.0) if time is None else time
         if not isinstance(self.time, Constant) or self.time.ufl_shape:
@@ -148,9 +150,9 @@ class BiotProblem:
                 conditions.append(condition)
             elif not condition.is_load:
                 conditions.append(support := copy(condition))
-                support.value = np.zeros(condition.expression(self.mesh).ufl_shape)
+                vars(support)["value"] = np.zeros(condition.expression(self.mesh).ufl_shape)
         site = copy(self)
-        site.bcs, site.source = tuple(conditions), None
+        vars(site).update(bcs=tuple(conditions), source=None)
         site._place_wells(tuple(well for well in self.wells if well in kept))
         return site
 
@@ -164,7 +166,7 @@ class BiotProblem:
                 )
 
     def _place_wells(self, wells: tuple[Well, ...]) -> None:
-        self.wells = wells
+        vars(self)["wells"] = wells
         self._well_source = WellSource(self.mesh, wells) if wells else None
 
     def _data(self) -> list[Expr]:
@@ -179,6 +181,7 @@ class BiotProblem:
 
     def _as_stress(self, value: Value) -> Expr:
         stress, numbers = as_expression(value, "in_situ_stress"), as_numbers(value)
+        self._on_mesh("in_situ_stress", stress)
         dim = self.mesh.geometric_dimension
         if stress.ufl_shape not in ((dim, dim), (3, 3)):
             raise InputError(
@@ -198,7 +201,8 @@ class BiotProblem:
                     f"bcs holds {condition!r}, which is not a condition of this package. "
                     "Use Displacement, Roller, Traction, Pressure, Flux and their kin."
                 )
-            condition.expression(self.mesh)
+            for expression in condition.expressions(self.mesh):
+                self._on_mesh(f"A value of {type(condition).__name__}", expression)
         W = FunctionSpace(self.mesh, "RT", 1)
         facets = [boundary_nodes(W, condition.tags(self.mesh)) for condition in self.bcs]
         for (first, here), (second, there) in combinations(zip(self.bcs, facets, strict=True), 2):
@@ -212,12 +216,29 @@ class BiotProblem:
     def _check_density(self) -> None:
         if self.gravity is None:
             return
-        density = self.medium.cell_values(self.medium.properties["density"])
-        if not self.mesh.comm.allreduce(density.any(), MPI.LOR):
+        comm, owned = self.mesh.comm, self.mesh.cell_set.size
+        total = comm.allreduce(owned)
+        for name in ("density", "fluid_density"):
+            values = self.medium.cell_values(self.medium.properties[name])[:owned]
+            weightless = comm.allreduce(int((values == 0).sum()))
+            # A fluid with no weight anywhere is how to work with the excess pressure.
+            if weightless and (name == "density" or weightless < total):
+                where = "everywhere" if weightless == total else f"in {weightless} cells"
+                raise InputError(
+                    f"gravity is given, but the {name} is zero {where}. "
+                    "Give each Material a density and a fluid_density."
+                )
+
+    def _on_mesh(self, name: str, expression: Expr) -> Expr:
+        if any(domain is not self.mesh for domain in ufl.domain.extract_domains(expression)):
             raise InputError(
-                "gravity is given, but the density is zero everywhere, so nothing has weight. "
-                "Give each Material a density and a fluid_density."
+                f"{name} is defined on another mesh than the problem. With a hierarchy, define it "
+                "on the finest mesh."
             )
+        return expression
+
+    def _as_load(self, name: str, value: Value | None, shape: tuple[int, ...]) -> Expr | None:
+        return None if value is None else self._on_mesh(name, as_data(value, name, shape))
 
 
 def dirichlet_bcs(Z: Space, problem: BiotProblem) -> list[DirichletBC]:

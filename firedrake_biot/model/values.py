@@ -1,7 +1,7 @@
 """Users' values as UFL expressions, and how to tell when they have changed."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 from zlib import crc32
 
 import numpy as np
@@ -88,6 +88,21 @@ def uniform_value(expression: ufl.core.expr.Expr) -> np.ndarray:
         return expression.values().reshape(expression.ufl_shape).copy()
     parts = [expression((), component=index) for index in np.ndindex(expression.ufl_shape)]
     return np.array(parts, dtype=float).reshape(expression.ufl_shape)
+
+
+class Settled:
+    """An object whose public attributes go into forms, where a new binding would be ignored."""
+
+    _may_change: ClassVar[tuple[str, ...]] = ()
+
+    def __setattr__(self, name: str, value: object) -> None:
+        is_free = name.startswith("_") or name in self._may_change
+        if not is_free and vars(self).get(name, value) is not value:
+            raise InputError(
+                f"{type(self).__name__}.{name} cannot be replaced: the solver would not notice. "
+                "To change a value, give a Constant or a Function and assign to it."
+            )
+        super().__setattr__(name, value)
 
 
 class ChangeDetector:

@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from firedrake_biot.errors import InputError
 from firedrake_biot.model.geometry import Location
-from firedrake_biot.model.values import Value, as_uniform, uniform_value
+from firedrake_biot.model.values import Settled, Value, as_uniform, uniform_value
 
 
-class Well:
+class Well(Settled):
     """A source of fluid at a point. The cells that touch the point share its rate equally.
 
     Parameters

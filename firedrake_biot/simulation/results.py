@@ -15,6 +15,7 @@ from firedrake_biot.model.geometry import Cells, Facets, Location
 from firedrake_biot.model.problem import BiotProblem
 from firedrake_biot.model.spaces import FIELDS, function_space
 from firedrake_biot.model.tags import FACET_LABEL, Ids, boundary_tags, describe_tags, facet_tags
+from firedrake_biot.model.values import Settled
 from firedrake_biot.simulation.equations import Equations
 from firedrake_biot.simulation.local_fields import LocalFields
 from firedrake_biot.simulation.reactions import boundary_force
@@ -31,7 +32,7 @@ def cell_function(mesh: MeshGeometry, values: np.ndarray, name: str) -> Function
     return function
 
 
-class Results:
+class Results(Settled):
     """A state at a time, and the results that follow from it. All ranks must make each call."""
 
     _equations: Equations

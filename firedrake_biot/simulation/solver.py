@@ -61,6 +61,8 @@ class BiotSolver(Results):
         The Krylov iterations of the last step. If it took several solves, the most of any.
     """
 
+    _may_change = ("iterations",)
+
     def __init__(
         self,
         problem: BiotProblem,
