@@ -2,10 +2,8 @@
 
 import numpy as np
 from firedrake import (
-    BoxMesh,
     Function,
     FunctionSpace,
-    RectangleMesh,
     SpatialCoordinate,
     conditional,
     exp,
@@ -60,9 +58,12 @@ def noise(dim, refinements, nu):
     return footing(mesh, soil(nu, _four_orders(mesh, scrambled)))
 
 
+def _coarse_delaunay(dim, grading=1):
+    return unstructured_mesh(dim, 8 if dim == 2 else 3, seed=1, grading=grading)
+
+
 def _unstructured(dim, refinements, grading):
-    coarse = unstructured_mesh(dim, 8 if dim == 2 else 3, seed=1, grading=grading)
-    return biot.mesh_hierarchy(coarse, refinements)[-1]
+    return biot.mesh_hierarchy(_coarse_delaunay(dim, grading), refinements)[-1]
 
 
 def graded(dim, refinements, nu):
@@ -85,13 +86,11 @@ def _anisotropic(easy_axes, angle=0.0, unstructured=False):
     return build
 
 
-def _stretched(ratio, tall=False):
+def _stretched(ratio, tall=False, unstructured=False):
     def build(dim, refinements, nu):
+        coarse = _coarse_delaunay(dim) if unstructured else unit_mesh(dim, 0)
         width, height = (1, ratio) if tall else (ratio, 1)
-        if dim == 2:
-            coarse = RectangleMesh(8, 8, width, height)
-        else:
-            coarse = BoxMesh(2, 2, 2, width, width, height)
+        coarse.coordinates.dat.data[:] *= [width] * (dim - 1) + [height]
         return footing(biot.mesh_hierarchy(coarse, refinements)[-1], soil(nu), width=width)
 
     return build
@@ -108,6 +107,7 @@ CASES = {
     "easy flow sideways, unstructured": _anisotropic(slice(-1), unstructured=True),
     "flat cells, 10 to 1": _stretched(10),
     "flat cells, 100 to 1": _stretched(100),
+    "flat cells, 100 to 1, unstructured": _stretched(100, unstructured=True),
     "tall cells, 10 to 1": _stretched(10, tall=True),
     "tall cells, 100 to 1": _stretched(100, tall=True),
 }

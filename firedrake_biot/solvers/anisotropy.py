@@ -6,7 +6,9 @@ meanings: for the solid it is plain length, and for the fluid it is resistance.
 """
 
 from collections.abc import Iterator
+from functools import reduce
 from itertools import combinations
+from math import factorial
 
 import numpy as np
 from mpi4py import MPI
@@ -26,27 +28,34 @@ def _edges(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     return layout.vertices[:, first], layout.vertices[:, second]
 
 
-def _is_short(squares: np.ndarray, stretch: float) -> np.ndarray:
-    """Mark, in each cell, the edges that are `stretch` times shorter than its longest."""
-    return stretch**2 * squares <= np.maximum.reduce(list(squares.T))[:, None]
+def _joining(squares: np.ndarray, volumes: np.ndarray, dim: int, stretch: float) -> np.ndarray:
+    """From the squared lengths of each cell's edges, mark those that are `stretch` times shorter
+    than its longest. A thin cell with no such edge lies across the grain: mark all of its edges.
+    """
+    longest = reduce(np.maximum, squares.T)
+    short = stretch**2 * squares <= longest[:, None]
+    usual = (longest / dim) ** (dim / 2) / factorial(dim)  # in a split cube with this diagonal
+    short[(stretch * volumes < usual) & ~reduce(np.logical_or, short.T)] = True
+    return short
 
 
-def short_edges(operator: CondensedOperator, stretch: float) -> Iterator[np.ndarray]:
-    """Yield a mask over each cell's edges for the solid, then one for the fluid, where needed."""
+def joining_edges(operator: CondensedOperator, stretch: float) -> Iterator[tuple[np.ndarray, bool]]:
+    """Yield the masks over each cell's edges that are needed, and if each is for the flux alone."""
     layout, (starts, ends) = operator.layout, _edges(operator.layout)
+    dim, drag = layout.dim, operator.coefficients.resistivity
     vectors = layout.coordinates.take(ends, axis=0) - layout.coordinates.take(starts, axis=0)
-    for_solid = _is_short(np.einsum("cei,cei->ce", vectors, vectors), stretch)
+    for_solid = _joining(np.einsum("cei,cei->ce", vectors, vectors), layout.volumes, dim, stretch)
     if layout.comm.allreduce(for_solid.any(), MPI.LOR):
-        yield for_solid
+        yield for_solid, False
 
-    drag = operator.coefficients.resistivity
-    grained = np.flatnonzero((drag != drag[:, :1, :1] * np.eye(layout.dim)).any(axis=(1, 2)))
-    squares = np.einsum("cei,cei->ce", vectors[grained] @ drag[grained], vectors[grained])
-    flows = squares.min(axis=1) * operator.coefficients.storage[grained] < 1 / _LEAST_FLOW
+    cells = np.flatnonzero((drag != drag[:, :1, :1] * np.eye(dim)).any(axis=(1, 2)))
+    squares = np.einsum("cei,cei->ce", vectors[cells] @ drag[cells], vectors[cells])
+    volumes = layout.volumes[cells] * np.linalg.det(drag[cells]) ** 0.5
+    flows = squares.min(axis=1) * operator.coefficients.storage[cells] < 1 / _LEAST_FLOW
     for_fluid = np.zeros_like(for_solid)
-    for_fluid[grained] = _is_short(squares, stretch) & flows[:, None]
+    for_fluid[cells] = _joining(squares, volumes, dim, stretch) & flows[:, None]
     if layout.comm.allreduce((for_fluid & ~for_solid).any(), MPI.LOR):
-        yield for_fluid
+        yield for_fluid, True
 
 
 class Lines:

@@ -104,7 +104,7 @@ class ScaledKSP:
         inner.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         inner.pc.setType("python")
         inner.pc.setPythonContext(self._scaled)
-        # A good preconditioner makes new directions nearly dependent, and plain Gram-Schmidt stalls.
+        # A good preconditioner gives nearly dependent directions, so one Gram-Schmidt pass stalls.
         refinement = "ksp_orthogonalization_cgs_refinement_type"
         with Options(inner).defaulted(refinement, "refine_ifneeded"):
             inner.setFromOptions()

@@ -3,18 +3,19 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
-from firedrake_biot.solvers.anisotropy import Lines, short_edges
+from firedrake_biot.solvers.anisotropy import Lines, joining_edges
 from firedrake_biot.solvers.layout import Layout
 from firedrake_biot.solvers.operators import CondensedOperator
 
 
-def _star_unknowns(layout: Layout, centres: np.ndarray) -> np.ndarray:
+def _star_unknowns(layout: Layout, centres: np.ndarray, flux_only: bool) -> np.ndarray:
     """Mark the local unknowns in the stars of the marked vertices."""
     is_centre = centres[layout.vertices]
     touches = is_centre.sum(axis=1, keepdims=True) > is_centre
     marks = np.zeros(layout.size, dtype=bool)
-    marks[layout.vertex_dofs[is_centre]] = True
-    marks[layout.solid_facets[touches]] = marks[layout.fluid_facets[touches]] = True
+    marks[layout.fluid_facets[touches]] = True
+    if not flux_only:
+        marks[layout.vertex_dofs[is_centre]] = marks[layout.solid_facets[touches]] = True
     return marks
 
 
@@ -33,7 +34,9 @@ class LineSolve:
         self.pc.setOptionsPrefix(prefix)
         self.pc.setOperators(block)
         self.pc.setType("cholesky")
-        self.pc.setFactorSolverType("mumps")
+        # MUMPS is several times slower on thin lines, but it can follow them across ranks.
+        use_cholmod = matrix.comm.size == 1 and PETSc.Sys.hasExternalPackage("suitesparse")
+        self.pc.setFactorSolverType("cholmod" if use_cholmod else "mumps")
         self.pc.setFromOptions()
         self.pc.setUp()
 
@@ -51,12 +54,11 @@ def line_solves(operator: CondensedOperator, stretch: float, prefix: str) -> lis
     """Return a solve for each colour of the lines that an operator needs: usually none."""
     layout = operator.layout
     colours = [
-        colour
-        for joining in short_edges(operator, stretch)
-        for colour in Lines(layout, joining).colours()
+        _star_unknowns(layout, centres, flux_only) & ~operator.fixed
+        for joining, flux_only in joining_edges(operator, stretch)
+        for centres in Lines(layout, joining).colours()
     ]
     if not colours:
         return []
-    matrix = operator.assemble(np.any(colours, axis=0)[layout.vertices].any(axis=1))
-    masks = (_star_unknowns(layout, colour) & ~operator.fixed for colour in colours)
-    return [LineSolve(matrix, np.flatnonzero(mask[: layout.owned]), prefix) for mask in masks]
+    matrix = operator.assemble(np.any(colours, axis=0)[layout.dofs].any(axis=1))
+    return [LineSolve(matrix, np.flatnonzero(mask[: layout.owned]), prefix) for mask in colours]

@@ -11,7 +11,13 @@ from scipy.sparse import csr_array
 
 _SOURCES = ("cell.h", "operator.c", "stars.c", "sweep.c")
 # The sources choose their own vectors and order of sums. The compiler's choices halve the speed.
-_FLAGS = ("-fno-tree-vectorize", "-fno-associative-math", "-fno-strict-aliasing", "-Wno-psabi", "-Wno-uninitialized")
+_FLAGS = (
+    "-fno-tree-vectorize",
+    "-fno-associative-math",
+    "-fno-strict-aliasing",
+    "-Wno-psabi",
+    "-Wno-uninitialized",
+)
 PADDING = 16
 
 
