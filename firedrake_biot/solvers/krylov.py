@@ -76,6 +76,8 @@ class ScaledKSP:
     -------------
     ksp_scaling : "diagonal" (default) or "none"
         "none" is the Euclidean norm.
+    ksp_memory : 6 for the preset "multigrid" in the scaled norm, or else 0
+        Start from the best combination of this many earlier solutions with the same operator.
     scaled_ksp_type, scaled_ksp_gmres_restart, ...
         The method inside: FGMRES with a restart of 200 by default.
     """
@@ -89,6 +91,9 @@ class ScaledKSP:
         options = Options(ksp)
         self._scaling = options.choice("ksp_scaling", ("diagonal", "none"))
         self._preset = options.text("preset", "none")
+        # In a norm that misses the fluid, a guess that fits the forces can be far off.
+        remembers = self._preset == "multigrid" and self._scaling != "none"
+        self._memory = int(options.number("ksp_memory", 6 * remembers))
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         ksp.setPCSide(PETSc.PC.Side.RIGHT)
 
@@ -104,6 +109,8 @@ class ScaledKSP:
         inner.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         inner.pc.setType("python")
         inner.pc.setPythonContext(self._scaled)
+        if self._memory:
+            inner.setUseFischerGuess(3, self._memory)
         # A good preconditioner gives nearly dependent directions, so one Gram-Schmidt pass stalls.
         refinement = "ksp_orthogonalization_cgs_refinement_type"
         with Options(inner).defaulted(refinement, "refine_ifneeded"):
@@ -190,6 +197,11 @@ class ScaledKSP:
             self._unscale(x)
 
     def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
-        describe(viewer, f"preset: {self._preset}", f"ksp_scaling: {self._scaling}")
+        describe(
+            viewer,
+            f"preset: {self._preset}",
+            f"ksp_scaling: {self._scaling}",
+            f"ksp_memory: {self._memory}",
+        )
         if self._inner is not None:
             self._inner.view(viewer)
