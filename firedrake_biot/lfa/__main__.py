@@ -127,6 +127,11 @@ def _report(best: Optimum, cycles: list[TwoGrid]) -> str:
         worst = ", ".join(f"{name}={getattr(cycle, name):.10g}" for name in _QUANTITIES)
         lines[f"worst of {len(cycles)}"] = worst
     lines["options"] = _options(best, cycles)
+    if (growth := max(each.amplification(*dampings) for each in cycles)) > 1.001:
+        lines["warning"] = (
+            f"each sweep amplifies some error by {growth:.3f}, so these dampings are for two "
+            "levels only. On more, lower them, and keep a Jacobi damping at or below 1."
+        )
     return "\n".join(f"{name:<18}{text}" for name, text in lines.items())
 
 

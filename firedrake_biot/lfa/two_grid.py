@@ -123,12 +123,15 @@ class TwoGrid:
 
     def smoothing_factor(self, damping: Damping, jacobi_damping: float | None = None) -> float:
         """Return the factor by which a sweep reduces the high frequencies, on geometric average."""
-        dampings = self._dampings(damping, jacobi_damping)
-        before, after = (
-            cycle_symbols(self).smoother(*dampings, count) for count in self.sweep_counts
-        )
-        radius = symbols.spectral_radius((after @ before)[:, 1:]).max()
-        return float(radius ** (1 / sum(self.sweep_counts)))
+        return float(self._sweep_factors(damping, jacobi_damping)[:, 1:].max())
+
+    def amplification(self, damping: Damping, jacobi_damping: float | None = None) -> float:
+        """Return the same as `smoothing_factor`, but for all the frequencies.
+
+        Above 1, the sweeps make some error grow. An exact coarse solve can hide that from the
+        two-grid factor, and a cycle on more levels then breaks down.
+        """
+        return float(self._sweep_factors(damping, jacobi_damping).max())
 
     def operator_symbol(self, frequency: ArrayLike) -> NDArray[np.complex128]:
         """Return the 10 x 10 symbol of the true operator, in the units of the material.
@@ -196,6 +199,14 @@ class TwoGrid:
         )
         units = np.sqrt(np.repeat([shear / h**2, shear, self.dt**2 / flow, schur], [3, 2, 3, 2]))
         return coefficients, h**2 * shift / schur, units
+
+    def _sweep_factors(self, damping: Damping, jacobi_damping: float | None) -> Array:
+        """The mean factor of a sweep, for each low frequency and harmonic."""
+        dampings = self._dampings(damping, jacobi_damping)
+        before, after = (
+            cycle_symbols(self).smoother(*dampings, count) for count in self.sweep_counts
+        )
+        return symbols.spectral_radius(after @ before) ** (1 / sum(self.sweep_counts))
 
     def _dampings(
         self, damping: Damping, jacobi_damping: float | None

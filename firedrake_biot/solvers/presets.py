@@ -50,10 +50,9 @@ def _prefixed(prefix: str, parameters: Parameters) -> Parameters:
     return {prefix + name: value for name, value in parameters.items()}
 
 
-def _assembled_cycle(preconditioner: str, smoother: str = "VankaPC") -> Parameters:
+def _assembled_cycle(smoother: str = "VankaPC") -> Parameters:
     levels = {**_python("ksp", "DampedKSP"), "ksp_max_it": 2, **_python("pc", smoother)}
     return {
-        **_python("pc", preconditioner),
         **_prefixed("mg_levels_", levels),
         "mg_coarse_ksp_type": "preonly",
         "mg_coarse_pc_type": "lu",
@@ -63,21 +62,23 @@ def _assembled_cycle(preconditioner: str, smoother: str = "VankaPC") -> Paramete
 
 
 def _vanka() -> Parameters:
-    return {**_KRYLOV, "mat_type": "matfree", **_assembled_cycle("MonolithicPC")}
+    return {**_KRYLOV, "mat_type": "matfree", **_python("pc", "MonolithicPC"), **_assembled_cycle()}
 
 
 def _braess_sarazin() -> Parameters:
-    return {**_KRYLOV, "mat_type": "matfree", **_assembled_cycle("MonolithicPC", "BraessSarazinPC")}
+    return {**_vanka(), **_assembled_cycle("BraessSarazinPC")}
 
 
 def _block_triangular() -> Parameters:
     inner = {"ksp_type": "fgmres", "ksp_rtol": 1e-3, "ksp_max_it": 100}
-    multigrid = {**inner, **_assembled_cycle("BlockMultigridPC")}
+    multigrid = {
+        **inner,
+        **_python("pc", "BlockMultigridPC"),
+        **_prefixed("geometric_", _assembled_cycle()),
+    }
     return {
         **_KRYLOV,
         "mat_type": "matfree",
-        # Successive directions are nearly parallel, and plain Gram-Schmidt stalls on them.
-        "scaled_ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded",
         **_python("pc", "BlockTriangularPC"),
         **_prefixed("fieldsplit_displacement_", multigrid),
         **_prefixed("fieldsplit_flux_", multigrid),
@@ -86,7 +87,7 @@ def _block_triangular() -> Parameters:
 
 
 def _elasticity() -> Parameters:
-    return {**_KRYLOV, "mat_type": "aij", **_assembled_cycle("ElasticityPC")}
+    return {**_KRYLOV, "mat_type": "aij", **_python("pc", "ElasticityPC"), **_assembled_cycle()}
 
 
 PRESETS: Mapping[str, Callable[[], Parameters]] = {

@@ -53,6 +53,12 @@ def test_range_and_plot(capsys, tmp_path):
     assert f"radius {report['two-grid factor']}" in path.read_text()
 
 
+def test_dampings_for_two_levels_only_come_with_a_warning(capsys):
+    arguments = "--preset-range --poisson-ratio 0.45 --permeability 1e-8 --biot-modulus 1e6"
+    assert main([*arguments.split(), "--relaxation=braess-sarazin", "--variant=paper"]) == 0
+    assert "two levels only" in parse(capsys.readouterr().out)["warning"]
+
+
 def test_no_options_for_singular_patches(capsys):
     assert main([*ARGUMENTS, "--storage-shift=0", "--dampings=1"]) == 0
     assert parse(capsys.readouterr().out)["options"].startswith("none")

@@ -77,6 +77,14 @@ def test_paper_vanka_diverges_in_proportion_to_the_biot_modulus():
         replace(cycle, biot_modulus=math.inf).factor(0.9)
 
 
+def test_a_jacobi_damping_above_one_amplifies_what_the_coarse_solve_hides():
+    cycle = TwoGrid(poisson_ratio=0.45, permeability=1e-8, relaxation="braess-sarazin", samples=16)
+    assert max(cycle.factor(0.74, 1.26), cycle.smoothing_factor(0.74, 1.26)) < 1
+    # Sweeps of the solver itself, with no coarse correction, grow by 1.19.
+    assert cycle.amplification(0.74, 1.26) == pytest.approx(1.19, abs=0.02)
+    assert cycle.amplification(0.74, 1.0) <= 1
+
+
 def test_smoothing_factor_is_for_one_sweep():
     once, thrice = (replace(FLUX, sweeps=s).smoothing_factor(1.0) for s in [(1, 0), (1, 2)])
     assert once == pytest.approx(thrice)

@@ -93,7 +93,13 @@ def _triangular(matrix: PETSc.Mat, scaling: Scaling) -> list[list[PETSc.Mat | No
 
 
 class BlockMultigridPC(PCBase):
-    """A PCMG on the displacement or the flux block of `BlockTriangularPC`, under its own prefix."""
+    """A PCMG on the displacement or the flux block of `BlockTriangularPC`.
+
+    PETSc options
+    -------------
+    geometric_pc_mg_cycle_type, geometric_mg_levels_damping, ...
+        Those of the PCMG. They have a prefix so that GAMG, in its place, does not read them.
+    """
 
     def initialize(self, pc: PETSc.PC) -> None:
         self.update(pc)
@@ -105,7 +111,7 @@ class BlockMultigridPC(PCBase):
                 "BlockMultigridPC is for the displacement and flux blocks of the preset "
                 "'block-triangular'. For a displacement alone, use the preset 'elasticity'."
             )
-        self.pc = levels.create_cycle(pc)
+        self.pc = levels.create_cycle(pc, "geometric_")
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.pc.apply(x, y)

@@ -34,23 +34,25 @@ class BraessSarazinPC(PCBase):
         One damped Jacobi sweep on S is the inexact relaxation, and a factorisation the exact one.
         "displacement" lumps M_w and nothing else, which is to solve exactly with the Schur
         complement onto the displacement. It costs as much as a direct solve.
-    bsr_jacobi_damping : 0.654
-        The damping of the Jacobi sweep on S.
+    bsr_jacobi_damping : 0.607
+        The damping of the Jacobi sweep on S. Above 1, the relaxation can amplify smooth errors.
     bsr_displacement_pc_type, bsr_flux_ksp_type, bsr_pressure_ksp_max_it, bsr_lumped_pc_type, ...
         Any option of the inner solvers, which are of type "preonly".
     """
 
     @staticmethod
-    def default_damping(scaling: Scaling) -> tuple[float, ...]:
+    def default_damping(variant: str, dim: int) -> tuple[float, ...]:
         """The dampings of successive sweeps. docs/lfa.md says where they come from."""
-        return (0.68,) if scaling.variant == "paper" else (0.695, 1.86)
+        if variant == "paper":
+            return (0.68,)
+        return (0.7, 1.92) if dim == 2 else (0.7, 1.5)
 
     def initialize(self, pc: PETSc.PC) -> None:
         options = Options(pc)
         self._schur = options.choice("bsr_schur", SCHUR_SOLVES)
         self._jacobi_damping = 1.0
         if self._schur == "jacobi":
-            self._jacobi_damping = options.number("bsr_jacobi_damping", 0.654)
+            self._jacobi_damping = options.number("bsr_jacobi_damping", 0.607)
         self.update(pc)
 
     def update(self, pc: PETSc.PC) -> None:

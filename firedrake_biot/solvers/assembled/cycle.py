@@ -35,8 +35,8 @@ class ScaledLevels:
     prolongations: Sequence[PETSc.Mat]
     singular: bool
 
-    def create_cycle(self, pc: PETSc.PC) -> PETSc.PC:
-        """Set up a PCMG under the prefix of a preconditioner."""
+    def create_cycle(self, pc: PETSc.PC, prefix: str = "") -> PETSc.PC:
+        """Set up a PCMG under the prefix of a preconditioner, followed by `prefix`."""
         matrices, scalings = self.matrices, self.scalings
         if self.singular:
             diagonal = matrices[0].getDiagonal()
@@ -44,7 +44,7 @@ class ScaledLevels:
             matrices[0].setDiagonal(diagonal)
         cycle = PETSc.PC().create(comm=pc.comm)
         cycle.incrementTabLevel(1, parent=pc)
-        cycle.setOptionsPrefix(pc.getOptionsPrefix())
+        cycle.setOptionsPrefix((pc.getOptionsPrefix() or "") + prefix)
         cycle.setOperators(matrices[-1])
         cycle.setType("mg")
         cycle.setMGLevels(len(matrices))
@@ -53,7 +53,7 @@ class ScaledLevels:
         for index, prolongation in enumerate(self.prolongations, 1):
             transfer = scalings[index].map_from(scalings[index - 1], prolongation)
             cycle.setMGInterpolation(index, transfer)
-        options = Options(pc)
+        options = Options(cycle)
         with (
             options.overridden("pc_type", "mg"),
             options.overridden("pc_mg_levels", len(matrices)),

@@ -21,8 +21,10 @@ class DampedKSP:
 
     def setUp(self, ksp: PETSc.KSP) -> None:
         smoother = ksp.pc.getPythonContext() if ksp.pc.getType() == "python" else None
-        suggest = getattr(smoother, "default_damping", None)
-        default = suggest(Scaling.of(ksp)) if suggest else (1.0,)
+        default = (1.0,)
+        if suggest := getattr(smoother, "default_damping", None):
+            scaling = Scaling.of(ksp)
+            default = suggest(scaling.variant, scaling.unknowns.dim)
         self.damping = Options(ksp).numbers("damping", default)
         self._correction, self._residual = ksp.getOperators()[0].createVecs()
 

@@ -38,9 +38,9 @@ class VankaPC(PCBase):
     """
 
     @staticmethod
-    def default_damping(scaling: Scaling) -> tuple[float, ...]:
+    def default_damping(variant: str, dim: int) -> tuple[float, ...]:
         """The dampings of successive sweeps. docs/lfa.md says where they come from."""
-        return (0.72,) if scaling.variant == "paper" else (0.706, 1.85)
+        return (0.72,) if variant == "paper" else (0.706, 1.85)
 
     def initialize(self, pc: PETSc.PC) -> None:
         scaling = Scaling.of(pc)

@@ -67,7 +67,7 @@ def test_presets_follow_the_step_and_the_material(preset):
     permeability = fd.Constant(1e-15)
     problem = footing(small_mesh(2), clay(permeability))
     solver, direct = (biot.BiotSolver(problem, solver_parameters=p) for p in (preset, "direct"))
-    for dt, k in ((1, 1e-15), (1.2, 1e-15), (1e3, 1e-15), (1e3, 1e-13)):
+    for dt, k in ((0, 1e-15), (1, 1e-15), (1.2, 1e-15), (1e3, 1e-15), (1e3, 1e-13)):
         permeability.assign(k)
         solver.step(dt)
         direct.step(dt)
@@ -105,6 +105,7 @@ def test_stock_solve_with_terms_of_the_users_own(problem, preset):
         ("braess-sarazin", {"mg_levels_bsr_jacobi_damping": 0.5}, "bsr_jacobi_damping: 0.5"),
         ("braess-sarazin", {"mg_levels_bsr_flux_pc_type": "sor"}, "type: sor"),
         ("block-triangular", {"fieldsplit_displacement_ksp_rtol": 0.02}, "relative=0.02"),
+        ("block-triangular", {"fieldsplit_flux_pc_type": "gamg"}, "biot_fieldsplit_flux_mg_levels"),
     ],
     ids=str,
 )
@@ -127,6 +128,9 @@ def test_the_standard_prolongation_fails_near_incompressibility():
     "options, message",
     [
         ({"preset": "vanka", "mg_variant": "papers"}, "Did you mean 'paper'"),
+        ({"preset": "vanka", "mg_variant": "paper"}, "patches are singular"),
+        ({"preset": "vanka", "mg_levels_damping": "0.7;2"}, "damping is '0.7;2'"),
+        ({"preset": "braess-sarazin", "mg_levels_bsr_schur": "exakt"}, "Did you mean 'exact'"),
         ({"preset": "elasticity"}, "For Biot's three fields"),
     ],
 )
