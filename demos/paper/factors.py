@@ -52,7 +52,7 @@ class TwoGridIteration:
         )
 
     def factor(self, case: Case, cycles: int = 100) -> float:
-        """Return the factor by which each of the last ten cycles has reduced the residual."""
+        """Return the mean factor by which the last ten of some cycles reduce the residual."""
         self.soil.become(case)
         rng = np.random.default_rng(0)
         for field in self.error.subfunctions:

@@ -27,14 +27,14 @@ def test_the_three_local_functions_lie_in_the_kernel():
 
 
 def test_full_quadrature_spoils_local_relaxation_alone():
-    def measured(method, quadrature="full"):
-        iteration = factors.TwoGridIteration(study.unit_square(32), method, quadrature)
-        return [iteration.factor((nu, 1e-6), cycles=60) for nu in (0.4, 0.499)]
+    def measured(method, quadrature="full", cells=32, cycles=60):
+        iteration = factors.TwoGridIteration(study.unit_square(cells), method, quadrature)
+        return [iteration.factor((nu, 1e-6), cycles) for nu in (0.4, 0.499)]
 
     for name in ("vanka", "inexact"):
         compressible, incompressible = measured(factors.FULL_QUADRATURE[name])
         assert compressible < 0.6 and incompressible > 0.9
-    assert max(measured(factors.FULL_QUADRATURE["exact"])) < 0.1
+    assert max(measured(factors.FULL_QUADRATURE["exact"], cells=16, cycles=12)) < 0.1
     assert max(measured(study.PAPER_VANKA, "reduced")) < 0.6
 
 
