@@ -1,18 +1,19 @@
 """The linear solve of one time step."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import ufl
 from firedrake import (
+    Cofunction,
     DirichletBC,
     Function,
     LinearVariationalProblem,
     LinearVariationalSolver,
     MixedVectorSpaceBasis,
     VectorSpaceBasis,
-    assemble,
 )
 from firedrake.exceptions import ConvergenceError as FiredrakeConvergenceError
 from firedrake.petsc import PETSc
@@ -25,6 +26,20 @@ from firedrake_biot.model.values import ChangeDetector
 from firedrake_biot.solvers.configuration import merge_parameters, warn_of_unused
 from firedrake_biot.solvers.krylov import residual_weights
 from firedrake_biot.solvers.system import BiotSystem
+
+
+@contextmanager
+def _own_errors() -> Iterator[None]:
+    """Raise our errors and interrupts as they are: PETSc wraps them once for each callback."""
+    try:
+        yield
+    except PETSc.Error as error:
+        cause: BaseException | None = error
+        while isinstance(cause, PETSc.Error):
+            cause = cause.__cause__ or cause.__context__
+        if isinstance(cause, BiotError | KeyboardInterrupt):
+            raise cause from None
+        raise
 
 
 class StepSystem:
@@ -47,13 +62,8 @@ class StepSystem:
         self.prefix = options_prefix
         self.parameters, self._unchecked = merge_parameters(solver_parameters, self.prefix, mesh)
         self._problem = LinearVariationalProblem(a, L, state, bcs=bcs, constant_jacobian=True)
-        self._solver = LinearVariationalSolver(
-            self._problem,
-            solver_parameters=self.parameters,
-            options_prefix=self.prefix,
-            nullspace=nullspace,
-            transpose_nullspace=nullspace,
-        )
+        self._nullspace = nullspace
+        self._solver, self._is_sound = self._create_solver(), True
         terms = [integral.integrand() for integral in a.integrals()]
         self._operator = ChangeDetector([*terms, mesh.coordinates], mesh.comm)
 
@@ -64,35 +74,48 @@ class StepSystem:
 
     def solve(self) -> int:
         """Solve, and return the count of iterations. After an error the state is undefined."""
+        if not self._is_sound:
+            # An exception that passes through PETSc leaves vectors locked and set-ups half done.
+            self._solver = self._create_solver()
+        self._is_sound = False
         if self._operator.changed():
             self._solver.invalidate_jacobian()
         try:
-            self._solver.solve()
-        except BaseException as error:
+            with _own_errors():
+                self._solver.solve()
+        except FiredrakeConvergenceError:
             self._operator.forget()
-            if isinstance(error, FiredrakeConvergenceError):
-                raise ConvergenceError(self._diagnose()) from None
-            cause: BaseException | None = error
-            while isinstance(cause, PETSc.Error):  # one for each PETSc object that it came through
-                cause = cause.__cause__ or cause.__context__
-            if cause is not error and isinstance(cause, BiotError | KeyboardInterrupt):
-                raise cause from None
-            raise
+            self._is_sound = True
+            raise ConvergenceError(self._diagnose()) from None
+        self._is_sound = True
         warn_of_unused(self._unchecked - used_options(self._solver), self.prefix)
         self._unchecked = set()
         return self.ksp.its
 
+    def _create_solver(self) -> LinearVariationalSolver:
+        with _own_errors():
+            return LinearVariationalSolver(
+                self._problem,
+                solver_parameters=self.parameters,
+                options_prefix=self.prefix,
+                nullspace=self._nullspace,
+                transpose_nullspace=self._nullspace,
+            )
+
     def _diagnose(self) -> str:
-        problem, ksp = self._problem, self.ksp
-        residual = assemble(problem.F, bcs=problem.bcs)
-        with residual.dat.vec_ro as vector:
-            if not np.isfinite(vector.norm()) and not ksp.reason:
-                return (
-                    "The step has a load, a boundary value or a starting state that is NaN or "
-                    "infinite somewhere. Check the expressions at this time."
-                )
-        with residual.dat.vec as vector:
-            weights = residual_weights(BiotSystem.of(ksp), ksp.getOperators()[1])
+        ksp = self.ksp
+        if not (ksp.reason and np.isfinite(ksp.getRhs().norm())):
+            return (
+                "The step has a load, a boundary value or a starting state that is NaN or "
+                "infinite somewhere. Check the expressions at this time."
+            )
+        # Firedrake drops a correction that has not converged, but the Krylov solver still has it.
+        residual = Cofunction(self._problem.u.function_space().dual())
+        matrix, preconditioning_matrix = ksp.getOperators()
+        weights = residual_weights(BiotSystem.of(ksp), preconditioning_matrix)
+        with residual.dat.vec_wo as vector:
+            matrix.mult(ksp.getSolution(), vector)
+            vector.aypx(-1, ksp.getRhs())
             vector.pointwiseMult(vector, weights)
         norms = (f"{name} {part.norm:.2e}" for name, part in zip(FIELDS, residual.dat, strict=True))
         return (

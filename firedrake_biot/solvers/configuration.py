@@ -3,6 +3,7 @@
 import logging
 import warnings
 from collections.abc import Collection, Mapping
+from math import inf, nan
 from typing import Any
 
 from firedrake import MeshGeometry
@@ -62,26 +63,69 @@ def merge_parameters(
     elif parameters["preset"] != "direct":
         require_hierarchy(mesh)
     parameters |= chosen
-    _check_types(parameters, chosen, prefix)
+    _check_words(parameters, chosen, prefix)
+    _check_numbers(chosen, prefix)
+    _check_stopping(parameters, prefix)
     return parameters, set(chosen) - _READ_BY_FIREDRAKE
 
 
-def _check_types(parameters: Parameters, chosen: Collection[str], prefix: str) -> None:
+def _is_option(key: str, name: str) -> bool:
+    """Say whether `key` is the option `name` of the outer solver or of any inside it."""
+    return key == name or key.endswith(f"_{name}")
+
+
+def _check_words(parameters: Parameters, chosen: Collection[str], prefix: str) -> None:
     """Catch misspelt values here: PETSc would stop with a long trace and no suggestion."""
     choices = {
+        "snes_type": _known_types(PETSc.SNES.Type),
         "ksp_type": _known_types(PETSc.KSP.Type),
         "pc_type": _known_types(PETSc.PC.Type),
+        "pc_factor_mat_solver_type": _known_types(PETSc.Mat.SolverType),
         "pc_mg_cycle_type": ["v", "w"],
         "pc_mg_type": ["multiplicative", "additive", "full", "kaskade"],
     }
     for key in chosen:
-        for ending, values in choices.items():
-            if key == ending or key.endswith(f"_{ending}"):
+        for name, values in choices.items():
+            if _is_option(key, name):
                 check_choice(f"value of -{prefix}{key}:", str(parameters[key]).lower(), values)
-    if parameters["ksp_type"] not in ("python", "preonly"):
+    if parameters["ksp_type"] == "python":
+        check_choice(f"value of -{prefix}mat_type:", parameters["mat_type"], ["aij", "matfree"])
+
+
+def _check_numbers(chosen: Parameters, prefix: str) -> None:
+    """PETSc would stop with a long trace, or take a negative number for its own loose default."""
+    rules = {
+        "ksp_rtol": (float, 1, "a number from 0 to below 1"),
+        "ksp_atol": (float, inf, "a number, 0 or more"),
+        "ksp_max_it": (int, inf, "a whole number, 0 or more"),
+    }
+    for key, value in chosen.items():
+        for name, (kind, limit, wanted) in rules.items():
+            if _is_option(key, name):
+                try:
+                    number = kind(str(value))
+                except ValueError:
+                    number = nan
+                if not 0 <= number < limit:
+                    raise InputError(f"-{prefix}{key} is {value!r}. Give {wanted}.")
+
+
+def _check_stopping(parameters: Parameters, prefix: str) -> None:
+    """Warn of a Krylov method that may stop on a wrong answer."""
+    key = "scaled_ksp_type" if parameters["ksp_type"] == "python" else "ksp_type"
+    method, pc = parameters.get(key), parameters["pc_type"]
+    if pc == "python":
+        pc = parameters["preset"]
+    if method == "preonly" and pc not in ("lu", "cholesky", "direct"):
         warnings.warn(
-            f"-{prefix}ksp_type {parameters['ksp_type']} stops on a norm that depends on the units "
-            f"and can miss the fluid. To change the method alone, use -{prefix}scaled_ksp_type.",
+            f"-{prefix}{key} preonly applies the preconditioner once and never checks the answer, "
+            f"which will be wrong. Leave it out, or use -{prefix}preset direct.",
+            stacklevel=2,
+        )
+    elif key == "ksp_type" and method != "preonly":
+        warnings.warn(
+            f"-{prefix}ksp_type {method} stops on a norm that depends on the units and can miss "
+            f"the fluid. To change the method alone, use -{prefix}scaled_ksp_type.",
             stacklevel=2,
         )
 
