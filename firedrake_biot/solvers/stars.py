@@ -4,12 +4,14 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
-from firedrake_biot.solvers.kernels import PADDING, Record, sparse_record
+from firedrake_biot.solvers.kernels import C_TYPES, PADDING, Record, sparse_record
 from firedrake_biot.solvers.layout import Layout, hash_rows
 from firedrake_biot.solvers.operators import CondensedOperator
 
-PRECISIONS = ("auto", "double", "single")
-_SINGLE_CONDITION = 1e5  # beyond this, single precision costs iterations
+PRECISIONS = ("auto", *C_TYPES)
+# The condition of a star beyond which each precision costs iterations.
+_LIMITS = {"single": 1e5, "mixed": 5e6}
+_DTYPES = {"float": np.float32, "double": np.float64}
 
 
 def _aligned(count: int, dtype: type) -> np.ndarray:
@@ -51,12 +53,13 @@ class StarMaps:
     ----------
     distinct
         How many maps there are.
+    precision
+        The precision in force, which is never "auto".
     """
 
     @PETSc.Log.EventDecorator("BiotMaps")
     def __init__(self, operator: CondensedOperator, stars: Stars, precision: str) -> None:
         self.stars, self._kernels = stars, operator.layout.kernels
-        extra = operator.local_extra
         _, first, kind = np.unique(self._keys(operator), return_index=True, return_inverse=True)
         # In the order of first use, maps that are not shared stream through the memory.
         models = np.sort(first).astype(np.int32)
@@ -67,19 +70,37 @@ class StarMaps:
         self.distinct = len(models)
 
         self._row_start = np.concatenate([[0], np.cumsum(stars.rows)])
-        work = _aligned(sizes.sum(axis=0).max(initial=0), np.float64)
-        place = np.full(operator.layout.size, -1, np.int32)
-        limit = _SINGLE_CONDITION if precision == "auto" else np.finfo(float).max
-        for self.single in (False,) if precision == "double" else (True, False):
-            self._maps = _aligned(sizes.sum(), np.float32 if self.single else np.float64)
-            if self._kernels(
-                "build_maps",
-                *(operator.cells, stars.record, None if extra is None else sparse_record(extra)),
-                *(models, len(models), self._map_start, self.single, limit),
-                *(place, work, self._maps),
-            ):
-                break
-        self._particular = _aligned(self._row_start[-1], self._maps.dtype.type)
+        if precision == "auto":
+            # Shared maps come from the cache, where mixed precision is slower than double.
+            cheap = "single" if 4 * self.distinct < stars.count else "mixed"
+            condition = self._build(operator, models, cheap, _LIMITS[cheap])
+            precision = "single" if condition <= _LIMITS["single"] else cheap
+            if condition > _LIMITS[cheap]:
+                self._build(operator, models, precision := "double")
+        else:
+            self._build(operator, models, precision)
+        self.precision = precision
+        self._particular = _aligned(self._row_start[-1], _DTYPES[C_TYPES[precision][1]])
+
+    def _build(
+        self,
+        operator: CondensedOperator,
+        models: np.ndarray,
+        precision: str,
+        limit: float = np.finfo(float).max,
+    ) -> float:
+        """Build the maps, unless a star's condition exceeds `limit`, and return the worst."""
+        stored, extra = C_TYPES[precision][0], operator.local_extra
+        self._maps = _aligned(self._sizes.sum(), _DTYPES[stored])
+        work = _aligned(self._sizes.sum(axis=0).max(initial=0), np.float64)
+        place, worst = np.full(operator.layout.size, -1, np.int32), np.ones(1)
+        self._kernels(
+            "build_maps",
+            *(operator.cells, self.stars.record, None if extra is None else sparse_record(extra)),
+            *(models, len(models), self._map_start, stored == "float", limit),
+            *(place, work, self._maps, worst),
+        )
+        return worst[0]
 
     def _keys(self, operator: CondensedOperator) -> np.ndarray:
         """A hash of each star, equal for stars whose maps agree to about single precision."""
@@ -117,7 +138,7 @@ class StarMaps:
         With `change`, x stays as it is, and the stars' updates are added to `change`.
         """
         self._kernels(
-            "sweep_float" if self.single else "sweep_double",
+            f"sweep_{self.precision}",
             *(self.stars.record, int(first), int(end), self._maps, self._map_start),
             *(rhs, self._particular[self._row_start[first] :], x, change),
         )

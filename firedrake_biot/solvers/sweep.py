@@ -26,8 +26,9 @@ class SweepKSP:
         The additive sweep has natural weights, as PCPATCH's partition of unity does.
     damping : 1
         For the additive sweep, one number or one for each sweep.
-    sweep_precision : "auto" (default), "double" or "single"
-        How the maps are stored. "auto" is single where that is safe.
+    sweep_precision : "auto" (default), "single", "mixed" or "double"
+        "mixed" stores the maps in single precision and computes in double. "auto" takes the
+        cheapest that costs no iterations.
     sweep_lines : true
         Follow each multiplicative sweep with exact solves on lines of stars, where they are needed.
     sweep_lines_stretch : 4
@@ -114,7 +115,7 @@ class SweepKSP:
         describe(
             viewer,
             f"sweep_type: {self._type}{additive}",
-            f"sweep_precision: {self._precision} ({'single' if maps.single else 'double'})",
+            f"sweep_precision: {self._precision} ({maps.precision})",
             f"{total(maps.stars.count)} stars share {total(maps.distinct)} maps "
             f"of {total(maps.nbytes) / 1e6:.3g} MB in all",
             f"sweep_lines: {self._use_lines}, sweep_lines_stretch: {self._stretch:g}, "

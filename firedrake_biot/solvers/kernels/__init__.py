@@ -19,6 +19,12 @@ _FLAGS = (
     "-Wno-uninitialized",
 )
 PADDING = 16
+C_TYPES = {
+    "single": ("float", "float"),
+    "mixed": ("float", "double"),
+    "double": ("double", "double"),
+}
+"""For each precision of the sweep, the type of its maps and that of its arithmetic."""
 
 
 class Record:
@@ -41,13 +47,17 @@ class Kernels:
 
     def __init__(self, dim: int, comm: MPI.Comm) -> None:
         *sources, sweep = (files(__name__).joinpath(name).read_text() for name in _SOURCES)
-        sweeps = (f"#define REAL {real}\n{sweep}\n#undef REAL" for real in ("float", "double"))
+        sweeps = (
+            f"#define TYPED(name) name##_{precision}\n#define STORED {stored}\n"
+            f"#define REAL {real}\n{sweep}\n#undef TYPED\n#undef STORED\n#undef REAL"
+            for precision, (stored, real) in C_TYPES.items()
+        )
         code = "\n".join([f"#define DIM {dim}", *sources, *sweeps])
         self._library = load(code, "c", cppargs=_FLAGS, comm=comm)
 
-    def __call__(self, name: str, *arguments: np.ndarray | Record | float | None) -> int:
+    def __call__(self, name: str, *arguments: np.ndarray | Record | float | None) -> None:
         """Call a kernel. None stands for a null pointer."""
-        return getattr(self._library, name)(*map(_as_argument, arguments))
+        getattr(self._library, name)(*map(_as_argument, arguments))
 
 
 def _address(array: np.ndarray) -> int:

@@ -107,9 +107,10 @@ static double invert(int n, int size, double *map) {
 }
 
 /* Build the maps of the listed stars, with `extra` added to the operator. `work` holds any one map.
- * In single precision, stop at the first star whose condition exceeds `limit`, and return 0. */
-int build_maps(const Cells *cells, const Stars *stars, const Sparse *extra, const int32_t *list, int count,
-               const int64_t (*map_start)[2], int single, double limit, int32_t *place, double *work, void *maps) {
+ * Raise `worst` to the largest condition, and stop as soon as that exceeds `limit`. */
+void build_maps(const Cells *cells, const Stars *stars, const Sparse *extra, const int32_t *list, int count,
+               const int64_t (*map_start)[2], int single, double limit, int32_t *place, double *work, void *maps,
+               double *worst) {
   EACH(m, count) {
     const int s = list[m], n = stars->inner_count[s], rows = padded(n), end = stars->cell_start[s + 1];
     const int size = stars->dof_start[s + 1] - stars->dof_start[s];
@@ -133,8 +134,8 @@ int build_maps(const Cells *cells, const Stars *stars, const Sparse *extra, cons
       for (int k = extra->start[dofs[i]]; k < extra->start[dofs[i] + 1]; k++)
         if (place[extra->column[k]] >= 0) work[place[extra->column[k]] * rows + i] += extra->value[k];
     EACH(k, size) place[dofs[k]] = -1;
-    const double condition = invert(n, size, work);
-    if (single && condition > limit) return 0;
+    *worst = __builtin_fmax(*worst, invert(n, size, work));
+    if (*worst > limit) return;
     EACH(part, 2) {
       const int length = rows * (part ? size - n : n);
       const double *source = work + part * rows * n;
@@ -142,5 +143,4 @@ int build_maps(const Cells *cells, const Stars *stars, const Sparse *extra, cons
       else memcpy((double *)maps + map_start[s][part], source, length * sizeof(double));
     }
   }
-  return 1;
 }

@@ -1,17 +1,21 @@
-/* The sweep over the stars. The loader includes this twice, with REAL as float and as double. */
+/* The sweep over the stars. The loader includes this once for each precision: it defines STORED as the
+ * type of the maps, REAL as that of the arithmetic, and TYPED(name) as the name with a suffix. */
 
-#define TYPED(name) JOINED(name, REAL)
-#define JOINED(name, type) PASTED(name, type)
-#define PASTED(name, type) name##_##type
 #define VECTOR TYPED(vector)
 #define WIDTH (int)(64 / sizeof(REAL))
 #define TALLEST (DIM == 2 ? 2 : 10)
 
 typedef REAL VECTOR __attribute__((vector_size(64), aligned(sizeof(REAL))));
 
+INLINE VECTOR TYPED(load)(const STORED *entries) {
+  typedef STORED narrow __attribute__((vector_size(WIDTH * sizeof(STORED)), aligned(sizeof(STORED))));
+  const narrow stored = *(const narrow *)entries;
+  return __builtin_convertvector(stored, VECTOR);
+}
+
 /* result = start + some columns of a map times the entries of x that `dofs` picks,
  * for `height` vectors of rows. Inlined with a constant height, it keeps the sums in registers. */
-INLINE void TYPED(panel_product)(int height, const REAL *map, int rows, const int32_t *dofs, int columns,
+INLINE void TYPED(panel_product)(int height, const STORED *map, int rows, const int32_t *dofs, int columns,
                                  const double *x, const REAL *start, REAL *result) {
   /* Short columns need several chains of sums to keep the processor busy. */
   const int chains = height == 1 ? 4 : height <= 3 ? 2 : 1;
@@ -19,8 +23,9 @@ INLINE void TYPED(panel_product)(int height, const REAL *map, int rows, const in
   UNROLLED(c, chains) UNROLLED(v, height) sum[c][v] = start && !c ? ((const VECTOR *)start)[v] : (VECTOR){0};
   int j = 0;
   for (; j + chains <= columns; j += chains) UNROLLED(c, chains) UNROLLED(v, height)
-    sum[c][v] += (REAL)x[dofs[j + c]] * ((const VECTOR *)(map + (j + c) * rows))[v];
-  for (; j < columns; j++) UNROLLED(v, height) sum[0][v] += (REAL)x[dofs[j]] * ((const VECTOR *)(map + j * rows))[v];
+    sum[c][v] += (REAL)x[dofs[j + c]] * TYPED(load)(map + (j + c) * rows + v * WIDTH);
+  for (; j < columns; j++) UNROLLED(v, height)
+    sum[0][v] += (REAL)x[dofs[j]] * TYPED(load)(map + j * rows + v * WIDTH);
   UNROLLED(v, height) {
     UNROLLED(c, chains - 1) sum[0][v] += sum[c + 1][v];
     ((VECTOR *)result)[v] = sum[0][v];
@@ -33,7 +38,7 @@ INLINE void TYPED(panel_product)(int height, const REAL *map, int rows, const in
       TYPED(panel_product)(height, map + row, rows, dofs, columns, x, start ? start + row : NULL, result + row); \
     break;
 
-INLINE void TYPED(product)(const REAL *map, int rows, const int32_t *dofs, int columns, const double *x,
+INLINE void TYPED(product)(const STORED *map, int rows, const int32_t *dofs, int columns, const double *x,
                            const REAL *start, REAL *result) {
   const int tallest = smaller(TALLEST, 96 / WIDTH);
   for (int row = 0; row < rows; row += tallest * WIDTH) switch (smaller(tallest, (rows - row) / WIDTH)) {
@@ -43,7 +48,7 @@ INLINE void TYPED(product)(const REAL *map, int rows, const int32_t *dofs, int c
 
 /* Solve on the stars from `first` to `end` in turn. `particular` keeps each star's inverse times the
  * right-hand side: give `rhs` only when that is new. With `change`, leave x and add up the updates. */
-void TYPED(sweep)(const Stars *stars, int first, int end, const REAL *maps, const int64_t (*map_start)[2],
+void TYPED(sweep)(const Stars *stars, int first, int end, const STORED *maps, const int64_t (*map_start)[2],
                   const double *rhs, REAL *particular, double *x, double *change) {
   int tallest_star = 1;
   for (int s = first; s < end; s++) if (stars->inner_count[s] > tallest_star) tallest_star = stars->inner_count[s];
