@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import ufl
-from firedrake import Function, TensorFunctionSpace, VectorFunctionSpace
+from firedrake import Constant, Function, TensorFunctionSpace, VectorFunctionSpace
 from ufl.core.expr import Expr
 
 from firedrake_biot.model.conditions import Drain
@@ -30,6 +30,14 @@ if TYPE_CHECKING:
 def _moments(w: Expr, p: Expr) -> Expr:
     """The pressure, the velocity and its divergence, to be taken at the centre of a cell."""
     return ufl.as_vector([p, *w, ufl.div(w)])
+
+
+class DrainLabel(Constant):
+    """A factor of one that tells a preconditioner on which facets an integral's drains lie."""
+
+    def __init__(self, tags: tuple[int, ...]) -> None:
+        super().__init__(1.0)
+        self.tags = tags
 
 
 class Drains:
@@ -59,7 +67,8 @@ class Drains:
 
     def operator(self, w: Expr, p: Expr, r: Expr, q: Expr) -> ufl.Form:
         """The term that the drains add to the left-hand side, divided by dt."""
-        return -ufl.dot(_moments(r, q), self._coupling * _moments(w, p)) * self._dx
+        coupled = ufl.dot(_moments(r, q), self._coupling * _moments(w, p))
+        return -DrainLabel(self.tags) * coupled * self._dx
 
     def load(self, r: Expr, q: Expr) -> ufl.Form:
         """The term that the drains add to the right-hand side, divided by dt."""

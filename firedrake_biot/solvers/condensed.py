@@ -38,6 +38,8 @@ class MultigridPC(MultigridBase):
     4 below it in 2D, and twice that in 3D.
     """
 
+    cuts_drains = True
+
     def read_options(self, options: Options) -> None:
         super().read_options(options)
         if options.text("pc_mg_galerkin", "none") != "none":

@@ -53,6 +53,8 @@ class Layout:
         The global number of each local position.
     """
 
+    is_cut = False
+
     @PETSc.Log.EventDecorator("BiotLayout")
     def __init__(self, mesh: MeshGeometry) -> None:
         self.mesh, self.comm, self.dim = mesh, mesh.comm, mesh.geometric_dimension
@@ -83,6 +85,9 @@ class Layout:
             numbers = Function(space)
             numbers.dat.data_wo[:] = self.numbers[places[: space.node_set.size]]
             self.numbers[places] = numbers.dat.data_ro_with_halos
+        self._connect_ghosts()
+
+    def _connect_ghosts(self) -> None:
         ghosts = self.numbers[self.owned :]
         owners = self.owners(ghosts)
         remote = np.column_stack([owners, ghosts - self._starts[owners]]).astype(PETSc.IntType)
@@ -143,6 +148,10 @@ class Layout:
         _, exponent = np.frexp(1.37 * self.volumes ** (1 / self.dim))
         rounded = np.rint(np.ldexp(edges, 22 - exponent[:, None])).astype(np.int64)
         return hash_rows(np.column_stack([rounded, exponent, self.signs]))
+
+    def on(self, mesh: MeshGeometry) -> "Layout":
+        """Return a layout of the same kind on another level."""
+        return Layout(mesh)
 
     def owners(self, numbers: np.ndarray) -> np.ndarray:
         """The rank that owns each of some global numbers."""

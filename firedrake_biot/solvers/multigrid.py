@@ -7,6 +7,7 @@ from firedrake import PCBase
 from firedrake.petsc import PETSc
 
 from firedrake_biot.errors import InputError
+from firedrake_biot.solvers.cut import Cut
 from firedrake_biot.solvers.hierarchy import Level, boundary_conductance, build_levels
 from firedrake_biot.solvers.operators import BiotOperator
 from firedrake_biot.solvers.options import Options, describe
@@ -35,10 +36,12 @@ class MultigridBase(PCBase):
     """
 
     default_lag = 1.25
+    cuts_drains = False
 
     def initialize(self, pc: PETSc.PC) -> None:
         options = Options(pc)
         self.system = BiotSystem.of(pc)
+        self._cut = Cut.of(self.system) if self.cuts_drains else None
         self.read_options(options)
         self.levels: list[Level] = []
         self.setup_count = 0
@@ -56,6 +59,8 @@ class MultigridBase(PCBase):
 
     def update(self, pc: PETSc.PC) -> None:
         self.operator = operator = self.system.operator()
+        if self._cut is not None and operator.dt > 0:
+            self.operator = operator = self._cut.operator(operator)
         if self._built_for is not None:
             revision, dt = self._built_for
             if revision == self.system.revision and dt / self.lag <= operator.dt <= dt * self.lag:
@@ -140,6 +145,8 @@ class MultigridBase(PCBase):
 
     @PETSc.Log.EventDecorator("BiotCycle")
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        if self._cut is not None and self.operator.layout.is_cut:
+            return self._cut.apply(self.cycle, x, y)
         self.cycle(x, y)
         if self._sealed_mode is not None:
             mode, image, stiffness = self._sealed_mode

@@ -217,3 +217,14 @@ def test_bad_loads_are_refused():
     mesh.coordinates.dat.data[:] *= 2
     with pytest.raises(biot.InputError, match="mesh has moved"):
         solver.step(1)
+
+
+def test_a_drain_costs_no_iterations_as_the_only_outlet_of_tight_layers():
+    layers = {"upper": SOIL, "lower": SOIL | {"permeability": 1e-8}}
+    layers = {name: biot.Material(**values) for name, values in layers.items()}
+    for dt in (1, 1e8):
+        plain, drained = (
+            solved(biot.BiotProblem(box(2), layers, [*confined(2), outlet], source=1), dt=dt)
+            for outlet in (biot.Pressure(0, "top"), biot.Drain(0, "wall"))
+        )
+        assert drained.iterations <= plain.iterations + 3
