@@ -105,7 +105,7 @@ def two_grid_flux(study: Study) -> None:
 
 def _full_quadrature_damping(case: Case) -> dict[str, float]:
     """The paper gives none, and those for reduced quadrature diverge near incompressibility."""
-    cycle = TwoGrid(poisson_ratio=case[0], permeability=case[1], quadrature="full", samples=8)
+    cycle = TwoGrid(poisson_ratio=case[0], permeability=case[1], quadrature="full")
     return {"mg_levels_damping": optimize_damping(cycle).damping[0]}
 
 
