@@ -14,6 +14,7 @@ from firedrake import (
     LinearVariationalSolver,
     MixedVectorSpaceBasis,
     VectorSpaceBasis,
+    action,
 )
 from firedrake.exceptions import ConvergenceError as FiredrakeConvergenceError
 from firedrake.petsc import PETSc
@@ -62,7 +63,7 @@ class StepSystem:
         self.prefix = options_prefix
         self.parameters, self._unchecked = merge_parameters(solver_parameters, self.prefix, mesh)
         self._problem = LinearVariationalProblem(a, L, state, bcs=bcs, constant_jacobian=True)
-        self._nullspace = nullspace
+        self._nullspace, self._L = nullspace, L
         self._solver, self._is_sound = self._create_solver(), True
         terms = [integral.integrand() for integral in a.integrals()]
         self._operator = ChangeDetector([*terms, mesh.coordinates], mesh.comm)
@@ -93,14 +94,27 @@ class StepSystem:
         return self.ksp.its
 
     def _create_solver(self) -> LinearVariationalSolver:
+        problem, system = self._problem, BiotSystem(self._problem.J, self._problem.bcs, {})
+        add_action = None
+        if self.parameters.get("mat_type") == "matfree" and system.is_exact:
+            # Our kernel is quicker than the form's action, which takes long to compile in 3D too.
+            extra = 0 if system.extra_form is None else action(system.extra_form, problem.u)
+            problem.F = -self._L + extra
+
+            def add_action(state: PETSc.Vec, residual: PETSc.Vec) -> None:
+                system.operator().add_action(state, residual)
+
         with _own_errors():
-            return LinearVariationalSolver(
-                self._problem,
+            solver = LinearVariationalSolver(
+                problem,
                 solver_parameters=self.parameters,
                 options_prefix=self.prefix,
                 nullspace=self._nullspace,
                 transpose_nullspace=self._nullspace,
+                post_function_callback=add_action,
             )
+        system.attach(solver.snes.getJacobian()[1])
+        return solver
 
     def _diagnose(self) -> str:
         ksp = self.ksp

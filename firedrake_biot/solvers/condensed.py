@@ -34,8 +34,8 @@ class MultigridPC(MultigridBase):
     The shifted storage makes the diagonal pressure block invertible. What is left without it is
     positive definite, and a vertex star converges on it as the full Vanka patch does.
 
-    Its options are those of `MultigridBase`. `mg_levels_ksp_max_it` is 2 on the finest level and
-    4 below it in 2D, and twice that in 3D.
+    Its options are those of `MultigridBase`. `mg_levels_ksp_max_it` is 3 in 2D and 4 in 3D on the
+    finest level, and twice that below it.
     """
 
     cuts_drains = True
@@ -47,7 +47,7 @@ class MultigridPC(MultigridBase):
 
     def default_sweeps(self, is_finest: bool) -> int:
         # Sweeps cost less than iterations, and on coarse levels they keep the count from growing.
-        return 2 * (self.system.mesh.geometric_dimension - 1) * (1 if is_finest else 2)
+        return (self.system.mesh.geometric_dimension + 1) * (1 if is_finest else 2)
 
     def build_transfers(self) -> None:
         self._prolongations = [

@@ -99,7 +99,7 @@ class Layout:
         vertices = self.mesh.coordinates.function_space().cell_node_list
         vectors, volumes = area_vectors(self.coordinates[vertices])
         self.volumes = abs(volumes)
-        signs = np.sign(volumes).astype(np.int8)[:, None] * np.int8(_REFERENCE_SIGNS[dim])
+        signs = np.sign(volumes).astype(np.int8)[:, None] * np.array(_REFERENCE_SIGNS[dim], np.int8)
         solid, fluid = self.places[0][V.cell_node_list], self.places[1][W.cell_node_list]
         at_vertices, at_facets = (
             solid[:, : -dim - 1].reshape(-1, dim + 1, dim),

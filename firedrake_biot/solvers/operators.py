@@ -114,6 +114,17 @@ class BiotOperator(CellOperator):
         if self.extra:
             self.extra.multAdd(x, y, y)
 
+    @PETSc.Log.EventDecorator("BiotResidual")
+    def add_action(self, state: PETSc.Vec, residual: PETSc.Vec) -> None:
+        """Add the action on a state, boundary values included, to the free rows. Omit `extra`."""
+        layout, owned = self.layout, self.layout.owned
+        np.multiply(state.array_r[:owned], layout.basis[:owned], out=self._x[:owned])
+        self._x[layout.solid_count : owned] *= self.dt
+        mass = np.empty(layout.cell_count)
+        self._act(self._x, self._y, state.array_r[owned:], mass)
+        residual.array_w[:owned] += self._y[:owned] * self.basis
+        residual.array_w[owned:] += mass
+
     @cached_property
     @PETSc.Log.EventDecorator("BiotDiagonal")
     def diagonal(self) -> np.ndarray:

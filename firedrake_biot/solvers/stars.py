@@ -17,7 +17,7 @@ _DTYPES = {"float": np.float32, "double": np.float64}
 def _aligned(count: int, dtype: type) -> np.ndarray:
     """An empty array that starts on a cache line."""
     size = np.dtype(dtype).itemsize
-    padded = np.empty(count + 64 // size, dtype)
+    padded: np.ndarray = np.empty(count + 64 // size, dtype)
     return padded[-padded.ctypes.data % 64 // size :][:count]
 
 

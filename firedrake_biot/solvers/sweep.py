@@ -72,13 +72,16 @@ class SweepKSP:
         layout = self._layout
         is_new = (b.id, b.stateGet()) != self._rhs_state
         rhs = self._local(b.array_r, self._rhs) if is_new else None
-        for index in range(ksp.max_it):
+        # Lines work on x itself, so they need the local copy back after every sweep.
+        every = range(ksp.max_it)
+        for sweeps in [[index] for index in every] if self.lines else [list(every)]:
             local = self._local(x.array_w, self._x)
-            if self._type == "additive":
-                self._add(rhs, local, self._dampings[index % len(self._dampings)])
-            else:
-                self._multiply(rhs, local)
-            rhs, self._rhs_state = None, (b.id, b.stateGet())
+            for index in sweeps:
+                if self._type == "additive":
+                    self._add(rhs, local, self._dampings[index % len(self._dampings)])
+                else:
+                    self._multiply(rhs, local)
+                rhs, self._rhs_state = None, (b.id, b.stateGet())
             if layout.comm.size > 1:
                 x.array_w[:] = local[: layout.owned]
             for colour in self.lines:

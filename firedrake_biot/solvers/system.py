@@ -73,8 +73,12 @@ class BiotSystem:
             system = cls(form, context.bcs_Jp, context.appctx)
         else:
             raise InputError("These solvers need a form. Use one of Firedrake's own solvers.")
-        matrix.setAttr("biot_system", system)
+        system.attach(matrix)
         return system
+
+    def attach(self, matrix: PETSc.Mat) -> None:
+        """Make this the system that `of` finds behind a matrix."""
+        matrix.setAttr("biot_system", self)
 
     def _split_form(self) -> None:
         integrals = self.form.integrals() if isinstance(self.form, ufl.Form) else ()

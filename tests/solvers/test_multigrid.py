@@ -114,13 +114,72 @@ def test_the_command_line_changes_settings_and_the_view_shows_them(squares, comm
     problem = footing(squares[2], soil())
     default = solved(problem).iterations
     command_line(
-        biot_mg_levels_ksp_max_it=6,
+        biot_mg_levels_ksp_max_it=9,
         biot_mg_storage_shift=0.05,
         biot_mg_levels_sweep_precision="single",
         biot_ksp_view=f":{tmp_path / 'view'}",
     )
     assert solved(problem).iterations < default
     view = (tmp_path / "view").read_text()
-    for line in ("maximum iterations=6", "mg_storage_shift: 0.05", "sweep_precision: single"):
+    for line in ("maximum iterations=9", "mg_storage_shift: 0.05", "sweep_precision: single"):
         assert line in view
     assert "0 unknowns in 0 colours of lines" in view
+
+
+def finest_smoother(solver):
+    cycle = solver.ksp.pc.getPythonContext().pc
+    return cycle.getMGSmoother(cycle.getMGLevels() - 1).getPythonContext()
+
+
+def test_levels_are_built_once_and_lag_only_a_little(squares):
+    young = fd.Constant(3e4)
+    solver = solved(footing(squares[2], soil(youngs_modulus=young)))
+    counts = []
+    for dt, modulus in [(1, 3e4), (1.2, 3e4), (2, 3e4), (2, 3.1e4), (2, 3.1e4)]:
+        young.assign(modulus)
+        solver.step(dt)
+        counts.append(solver.ksp.pc.getPythonContext().setup_count)
+    assert counts == [1, 1, 2, 3, 3]
+
+
+def test_later_steps_start_from_earlier_ones(squares):
+    solvers = [solved(footing(squares[2], soil()), {"ksp_memory": n}) for n in (0, 6)]
+    for solver, _ in product(solvers, range(12)):
+        solver.step(1.0)
+    assert solvers[1].iterations <= solvers[0].iterations - 3
+    assert difference(*solvers) < 1e-7
+
+
+def test_congruent_stars_share_their_maps(squares):
+    maps = finest_smoother(solved(footing(squares[3], soil()))).maps
+    assert maps.distinct < 30 < 4000 < maps.stars.count
+
+
+def test_every_precision_gives_the_answer():
+    problem = CASES["log-normal permeability"](2, 2, 0.3)
+    direct = solved(problem, "direct")
+    for precision in ("single", "mixed", "double"):
+        solver = solved(problem, {"mg_levels_sweep_precision": precision})
+        assert finest_smoother(solver).maps.precision == precision
+        assert solver.iterations <= 15
+        assert difference(solver, direct) < 1e-6
+
+
+def test_lines_are_made_only_where_they_are_needed(squares):
+    mesh = squares[2]
+    easy = fd.conditional(fd.SpatialCoordinate(mesh)[1] < 0.25, 1e-3, 1e-6)
+    tensor = fd.as_matrix([[easy, 0], [0, 1e-6]])
+    field = fd.Function(fd.TensorFunctionSpace(mesh, "DG", 0)).interpolate(tensor)
+    problem = footing(mesh, soil(permeability=field))
+    solver = solved(problem)
+    in_lines = np.unique(np.concatenate([each.rows for each in finest_smoother(solver).lines]))
+    assert 0.2 < len(in_lines) / solver.flux.function_space().dim() < 0.3
+    assert solver.iterations <= 15 < solved(problem, {"mg_levels_sweep_lines": False}).iterations
+    assert not finest_smoother(solved(problem, dt=1e-9)).lines  # too short for any flow
+
+
+def test_the_direct_solver_asks_for_more_workspace(squares):
+    problem = footing(squares[2], soil(0.4999999, 1e-16))
+    starved = solved(problem, {"preset": "direct", "direct_mat_mumps_icntl_14": -50})
+    assert starved.ksp.pc.getPythonContext().pc.getFactorMatrix().getMumpsIcntl(14) >= 100
+    assert difference(starved, solved(problem)) < 1e-5
