@@ -27,6 +27,7 @@ solver.run(np.pi / 2 / c, dt=np.pi / 20 / c)
 # Along the diagonal, but not next to the well, where the pressure is infinite.
 along = np.array([x for x in np.linspace(0, 1, 41) if abs(x - 0.25) > 0.04])
 points = np.column_stack([along, along])
+curve = np.linspace((0, 0), (1, 1), 200)
 probes = [solver.probe(point) for point in points]
 figure = Figure(figsize=(11, 3.2), layout="constrained")
 field, *graphs = figure.subplots(1, 3)
@@ -36,7 +37,8 @@ for axes, name in zip(graphs, ("pressure", "displacement"), strict=True):
     expected = getattr(exact, name)(points, solver.time).reshape(len(along), -1)[:, 0]
     errors[name] = abs(computed - expected).max() / abs(expected).max()
     PETSc.Sys.Print(f"The {name} is within {errors[name]:.2%} of Barry and Mercer's series.")
-    axes.plot(along, expected, "k", linewidth=0.7, label="series")
+    series = getattr(exact, name)(curve, solver.time).reshape(len(curve), -1)[:, 0]
+    axes.plot(curve[:, 0], series, "k", linewidth=0.7, label="series")
     axes.plot(along, computed, ".", label="computed")
     axes.set(title=f"{name.capitalize()} on the diagonal", xlabel="x = y")
 axes.legend()

@@ -47,7 +47,7 @@ for axes, (name, expected) in zip(figure.subplots(1, 2), series.items(), strict=
     PETSc.Sys.Print(f"The {name} is within {error:.2%} of Mandel's series.")
     axes.semilogx(history.times[1:], expected[1:], "k", linewidth=0.7, label="series")
     axes.semilogx(history.times[1:], history[name][1:], ".", label="computed")
-    axes.set(title=f"Mandel: {name}", xlabel="time")
+    axes.set(title=f"Mandel: {name}", xlabel="time", xlim=(1e-4, 0.5))
 axes.legend()
 if mesh.comm.rank == 0:
     figure.savefig(options.output / "mandel.png", dpi=100)

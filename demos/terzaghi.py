@@ -23,7 +23,7 @@ conditions = [
 solver = biot.BiotSolver(biot.BiotProblem(mesh, biot.Material(**CLAY), conditions))
 exact = biot.exact.Terzaghi(**CLAY, height=HEIGHT, load=LOAD)
 
-figure = Figure(figsize=(5, 4), layout="constrained")
+figure = Figure(figsize=(6, 4), layout="constrained")
 axes = figure.subplots()
 points = np.linspace((0.5, 0), (0.5, HEIGHT), 21)
 curve = np.linspace((0.5, 0), (0.5, HEIGHT), 200)
@@ -37,7 +37,7 @@ for days in (3, 10, 30, 100, 300):
 PETSc.Sys.Print(f"The pressure is within {error:.2%} of the load from Terzaghi's series.")
 
 axes.set(title="Terzaghi's column, and the series", xlabel="pressure (kPa)", ylabel="height (m)")
-axes.legend(loc="upper right")
+figure.legend(loc="outside right center")
 if mesh.comm.rank == 0:
     options.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(options.output / "terzaghi.png", dpi=100)

@@ -44,6 +44,15 @@ def assert_few_iterations(solver, dt=DT):
     assert solver.iterations <= allowed, f"{solver.iterations} iterations, {allowed} allowed"
 
 
+def settle(solver):
+    """Reach the steady state: in 3D by a long step, which has no further kernels to compile."""
+    if solver.problem.mesh.geometric_dimension == 2:
+        solver.solve_steady()
+    else:
+        solver.step(1e8)
+    assert_few_iterations(solver, LONG)
+
+
 def check_gravity(dim):
     """Two layers under their own weight, and then under a load, in SI units."""
     mesh, g, load = box(dim), 9.81, 5e4
@@ -132,8 +141,7 @@ def check_leakage(dim):
         solver.step(DT)
         assert_few_iterations(solver)
     leakance.assign(3)
-    solver.solve_steady()
-    assert_few_iterations(solver, LONG)
+    settle(solver)
     flow = 3 / (1 / 1.5 + 1 / 3)
     assert_close(solver.boundary_flow("top"), flow)
     assert_close(solver.darcy_velocity(), upward(dim, flow))
@@ -174,8 +182,7 @@ def check_drain(dim):
     solver.step(DT)
     assert_few_iterations(solver)
     assert_close(solver.mass_balance().imbalance, 0, 1e-8, scale=1)
-    solver.solve_steady()
-    assert_few_iterations(solver, LONG)
+    settle(solver)
     above = cell_centres(mesh)[:, -1] - 0.5
     slope = np.where(above > 0, 2, -8)
     assert_close(solver.pressure, 1 + slope * above)

@@ -126,6 +126,8 @@ class BiotSolver(Results):
     def step(self, dt: float) -> None:
         """Take one step. One of zero gives the undrained response, in which no fluid moves."""
         dt = float(uniform_value(as_time_step(dt)))
+        if dt == 0:  # so that chosen steps count the undrained response as part of the change
+            self._control = self._control or StepControl(self.problem, self._state)
         self._advance(SCHEMES[self._scheme] if dt else backward_euler, dt, self._time + dt)
 
     def run(
