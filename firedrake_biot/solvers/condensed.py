@@ -7,6 +7,7 @@ from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
 from firedrake_biot.errors import InputError
+from firedrake_biot.solvers.coarsest import coarsest_matrix
 from firedrake_biot.solvers.hierarchy import coarsen_properties, shifted_properties
 from firedrake_biot.solvers.multigrid import MultigridBase
 from firedrake_biot.solvers.operators import (
@@ -72,7 +73,7 @@ class MultigridPC(MultigridBase):
             for level, properties, extra in zip(self.levels, tables, extras, strict=True)
         )
         shells = [shell_matrix(each, each.layout.owned, pc.comm) for each in finer]
-        self.pc = self.create_cycle(pc, [coarsest.assemble(), *shells], self._prolongations)
+        self.pc = self.create_cycle(pc, [coarsest_matrix(coarsest), *shells], self._prolongations)
         self.pc.setUp()
         self._divergence = finer[-1].divergence()
         self._compliance = -1 / finer[-1].capacity

@@ -209,6 +209,4 @@ class CondensedOperator(CellOperator):
         matrix.assemble()
         if self.extra:
             matrix.axpy(1, self.extra, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-        # Unless it knows this, MUMPS pivots, and runs out of workspace as nu nears 0.5.
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
         return matrix

@@ -101,3 +101,24 @@ def test_the_solver_follows_dt_and_the_material():
         fresh = solved(footing(mesh, soil(permeability=k, youngs_modulus=modulus)), "direct", dt)
         assert solver.iterations <= 15
         assert difference(solver, fresh) < 1e-6
+
+
+def sliding_error(mesh):
+    """A disc in a smooth ring, whose motion is a swelling plus a flow that slides along the rim."""
+    x = fd.SpatialCoordinate(mesh)
+    r2, shear, lame = fd.dot(x, x), 3e4 / 2.6, 3e4 * 0.3 / (1.3 * 0.4)
+    # This stream function is zero on the rim and gives no shear stress there.
+    stream = x[1] * (1 - r2) * (3 - r2)
+    expected = 3 * (1 - r2) * x + fd.perp(fd.grad(stream))
+    stress = 2 * shear * fd.sym(fd.grad(expected)) + lame * fd.div(expected) * fd.Identity(2)
+    bcs = [biot.Roller(1), biot.Pressure(0, 1)]
+    solver = solved(biot.BiotProblem(mesh, soil(0.3, 1e3), bcs, body_force=-fd.div(stress)))
+    assert solver.iterations <= 15
+    return fd.norm(solver.displacement - expected) / fd.norm(expected)
+
+
+def test_a_roller_on_a_curved_wall():
+    # Refinement keeps the polygon's corners, which grip: the error goes with their angle.
+    errors = [sliding_error(biot.mesh_hierarchy(fd.UnitDiskMesh(n), 1)[-1]) for n in (3, 4, 5)]
+    assert (np.log2(np.divide(errors[:-1], errors[1:])) > 0.9).all()
+    assert errors[-1] < 0.02

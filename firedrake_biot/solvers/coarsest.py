@@ -1,0 +1,39 @@
+"""The matrix of the coarsest level."""
+
+from itertools import combinations
+
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy.sparse import csr_array
+
+from firedrake_biot.solvers.layout import area_vectors
+from firedrake_biot.solvers.operators import CondensedOperator
+
+_TILT_STIFFNESS = 0.1  # about what the next level's bubbles take, in shear moduli
+
+
+def coarsest_matrix(operator: CondensedOperator) -> PETSc.Mat:
+    """Assemble an operator, with springs that resist the tilt of each facet on a roller.
+
+    A roller lets a whole facet tilt about its centre, but not its parts. Without the springs this
+    level could be singular when the finer ones are not: a disc would turn freely in its ring.
+    """
+    layout, dim = operator.layout, operator.layout.dim
+    cells, facets = np.nonzero(operator.fixed[layout.solid_facets])
+    areas, volumes = area_vectors(layout.coordinates[layout.vertices[cells]])
+    weights = _TILT_STIFFNESS * operator.coefficients.shear[cells] / abs(dim * volumes)
+    normals = areas[np.arange(len(cells)), facets] * weights[:, None] ** 0.5
+
+    edges = np.array(list(combinations(range(1, dim + 1), 2)))
+    ends = (facets[:, None, None] + edges) % (dim + 1)
+    dofs = layout.vertex_dofs[cells[:, None, None], ends]
+    values = np.where(operator.fixed[dofs], 0, normals[:, None, None] * [[1], [-1]])
+    starts = np.arange(0, dofs.size + 1, 2 * dim)
+    tilts = csr_array((values.ravel(), dofs.ravel(), starts), shape=(len(starts) - 1, layout.size))
+
+    matrix = operator.assemble()
+    springs = layout.distribute((tilts.T @ tilts).tocsr()[: layout.owned])
+    matrix.axpy(1, springs, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    # Unless it knows this, MUMPS pivots, and runs out of workspace as nu nears 0.5.
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    return matrix
