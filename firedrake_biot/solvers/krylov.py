@@ -4,6 +4,7 @@ import numpy as np
 from firedrake import dmhooks
 from firedrake.petsc import PETSc
 
+from firedrake_biot.solvers.disposal import free_retired, retire
 from firedrake_biot.solvers.operators import reciprocal, shell_matrix
 from firedrake_biot.solvers.options import Options, describe
 from firedrake_biot.solvers.system import BiotSystem
@@ -96,6 +97,14 @@ class ScaledKSP:
         self._memory = int(options.number("ksp_memory", 6 * remembers))
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         ksp.setPCSide(PETSc.PC.Side.RIGHT)
+
+    def setUp(self, ksp: PETSc.KSP) -> None:
+        self._comm = BiotSystem.of(ksp).mesh.comm
+        free_retired(self._comm)
+
+    def destroy(self, ksp: PETSc.KSP) -> None:
+        if self._inner is not None:
+            retire(self, self._comm)
 
     def _create_inner(self, ksp: PETSc.KSP) -> PETSc.KSP:
         matrix, _ = ksp.getOperators()
