@@ -64,6 +64,7 @@ MISTAKES = {
     "youngs_modulus takes the value inf": lambda: rock(youngs_modulus=np.inf),
     "viscosity takes the value nan": lambda: rock(viscosity=np.nan),
     "0.4999999 is safe": lambda: rock(poisson_ratio=0.5),
+    "below 0.5 by 1e-9": lambda: rock(poisson_ratio=0.5 - 1e-13),
     "poisson_ratio takes the value -1,": lambda: rock(poisson_ratio=-1),
     "For a tight layer, a tiny value": lambda: rock(permeability=0),
     "biot_coefficient takes the value 1.5": lambda: rock(biot_coefficient=1.5),
@@ -96,7 +97,16 @@ MISTAKES = {
     "not a condition of this package": lambda: posed(bcs=[{"top": 0}]),
     "body_force is (0, 0, 1)": lambda: posed(body_force=(0, 0, 1)),
     "gravity is 9.81": lambda: posed(rock(density=1), gravity=9.81),
-    "Give each Material a density": lambda: posed(gravity=(0, -9.81)),
+    "the density is zero everywhere": lambda: posed(gravity=(0, -9.81)),
+    "the density is zero in 16 cells": lambda: posed(
+        {"lower": rock(density=2), "upper": rock()}, gravity=(0, -9.81)
+    ),
+    "the fluid_density is zero in 1 cell": lambda: posed(
+        rock(density=2, fluid_density=spoilt(1, 0)), gravity=(0, -9.81)
+    ),
+    "another mesh": lambda: posed(source=elsewhere()),
+    "BiotProblem.source cannot be replaced": lambda: setattr(posed(), "source", 1),
+    "Flux.value cannot be replaced": lambda: setattr(biot.Flux(1, "top"), "value", 2),
     "outside the mesh": lambda: posed(wells=biot.Well(1, (0.5, -0.1))),
     "time is 0. Give a scalar Constant": lambda: posed(time=0),
     "dt is -1.0. A time step must be finite and not negative": lambda: stepped(-1),

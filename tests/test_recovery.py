@@ -120,3 +120,15 @@ def test_a_dropped_solver_is_freed(preset):
     for _ in range(3):  # each pass frees PETSc objects, which held Python's
         gc.collect()
     assert [reference() for reference in references] == [None] * len(references)
+
+
+@pytest.mark.parallel(2)
+def test_a_dropped_solver_is_freed_on_all_ranks_once_others_run():
+    problem = column(box(2, 1))
+    solver = solved(problem)
+    references = [weakref.ref(solver.ksp.pc.getPythonContext()), weakref.ref(solver.pressure.dat)]
+    del solver
+    for _ in range(2):
+        gc.collect()
+        solved(problem)
+    assert [reference() for reference in references] == [None, None]
