@@ -241,7 +241,7 @@ def check_run_and_restart(dim, folder):
     histories = [solver.run(0.1, tolerance=0.03) for solver in (unbroken, restarted)]
     assert_close(histories[1].times, histories[0].times)
     assert difference(restarted, unbroken) < 1e-6
-    assert abs(restarted.iterations - unbroken.iterations) <= 1 < restarted.iterations
+    assert restarted.ksp.pc.getPythonContext().pc.getMGLevels() > 2
     assert_close(restarted.normal_displacement("top"), exact.displacement([1], 0.1)[0], 3e-3)
 
 

@@ -53,12 +53,13 @@ def mass_balance(problem: BiotProblem, step: Step) -> MassBalance:
     """Return the balance of a step. It leaves the problem's data at the end of that step."""
     mesh, cells = problem.mesh, Cells(problem.mesh)
     injected, outflow = np.zeros((2, len(cells.indices)))
+    start = end = LocalFields(problem, cells, step.start)
     for stage in step.stages:
         problem.set_time(stage.time, after_jump=stage.duration == 0)
         end = LocalFields(problem, cells, stage.state)
         outflow += stage.duration * end.outflows.sum(axis=1)
         injected += stage.duration * injected_rates(problem)
-    stored = end.fluid_content() - LocalFields(problem, cells, step.start).fluid_content()
+    stored = end.fluid_content() - start.fluid_content()
     volumes = (stored, injected, outflow, stored + outflow - injected)
     named = zip(volumes, MassBalance._fields, strict=True)
     return MassBalance(*(cell_function(mesh, values, name) for values, name in named))

@@ -82,7 +82,7 @@ class BiotSolver(Results):
         self._equations = self._create_equations("transient")
         self._parameters = self._system.parameters
         self._undrained: Equations | None = None
-        self._last_step: Step | None = None
+        self._last_step: Step | None = Step(self._state, (), 0)
         self._control: StepControl | None = None
 
     def __repr__(self) -> str:
@@ -157,8 +157,8 @@ class BiotSolver(Results):
         times
             Times to step to. Those that have passed, or lie beyond `end`, are skipped.
         tolerance
-            Choose the steps, of the scheme "sdirk2", so that errors in time are about this fraction
-            of the change in the state. With neither `dt` nor `times`, it is 1e-3 by default.
+            Choose the steps, of the scheme "sdirk2", so that errors in time stay below this
+            fraction of the change in the state. It is 1e-3 if neither `dt` nor `times` is given.
         output
             A `ParaViewSeries`, or the path of a new one, for all the `fields`.
         output_times
@@ -220,10 +220,11 @@ class BiotSolver(Results):
     def mass_balance(self) -> MassBalance:
         """Return the balance of fluid in each cell over the last step.
 
-        Ask for it before you change a Constant of the loads or the material.
+        It is zero if no step led to the state. Ask for it before you change a Constant of the
+        loads or the material.
         """
         if self._last_step is None:
-            raise InputError("The state is not the end of a step. Take one, and then ask again.")
+            raise InputError("The last call failed, and left no balance. Take a step, then ask.")
         return mass_balance(self.problem, self._last_step)
 
     def save(self, path: StrPath) -> None:
@@ -272,6 +273,7 @@ class BiotSolver(Results):
         self._previous.assign(self._state)
         kept = dict(vars(self))
         try:
+            self._last_step = Step(self._state, (), 0)
             yield
         except BaseException:
             vars(self).update(kept)

@@ -1,10 +1,22 @@
 import firedrake as fd
 import pytest
-from features import CHECKS, check_run_and_restart
+from features import (
+    CHECKS,
+    check_floating_body,
+    check_plate,
+    check_run_and_restart,
+    check_sealed_body,
+)
 
 
 @pytest.mark.parametrize("check", CHECKS)
 def test_feature_in_2d(check):
+    check(2)
+
+
+@pytest.mark.parametrize("check", [check_plate, check_floating_body, check_sealed_body])
+def test_feature_with_the_direct_solver(check, command_line):
+    command_line(biot_preset="direct")
     check(2)
 
 

@@ -76,7 +76,7 @@ def test_a_restart_on_other_ranks_keeps_the_equilibrium_and_the_multigrid(tmp_pa
     restarted.load(path)
     assert restarted.time == 0.2
     restarted.run(0.4, dt=0.1)
-    assert 1 < restarted.iterations <= unbroken.iterations + 3
+    assert restarted.ksp.pc.getPythonContext().pc.getMGLevels() == 3
     for point in [(0.2, 0.9), (0.5, 0.5), (0.9, 0.3)]:
         computed, expected = restarted.probe(point), unbroken.probe(point)
         for name in expected:

@@ -133,9 +133,9 @@ def test_the_mass_balance_closes_in_every_cell(scheme):
     mesh, t = box(2, 2), fd.Constant(0)
     source = 6 * t * fd.SpatialCoordinate(mesh)[0]
     solver = biot.BiotSolver(column(mesh, source=source, time=t), scheme=scheme)
-    with pytest.raises(biot.InputError, match="not the end of a step"):
-        solver.mass_balance()
-    solver.run(0.2, dt=0.1)
+    history = solver.run(0.2, dt=0.1, monitor=lambda solver: solver.mass_balance().totals())
+    gained = fd.assemble((0.6 * fd.div(solver.displacement) + 0.2125 * solver.pressure) * fd.dx)
+    assert_close(history["injected"].sum() - history["outflow"].sum(), gained)
     balance = solver.mass_balance()
     assert_close(balance.imbalance, 0, scale=abs(balance.stored.dat.data_ro).max())
     assert_close(balance.totals()["injected"], 0.045 if scheme == "sdirk2" else 0.06, 1e-12)
@@ -180,6 +180,8 @@ def test_failures_change_nothing(tmp_path):
         with pytest.raises(error):
             call()
         assert state_of(solver) == before and float(problem.time) == 2
+    with pytest.raises(biot.InputError, match="left no balance"):
+        solver.mass_balance()
 
 
 @pytest.mark.parametrize(
