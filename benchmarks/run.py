@@ -23,7 +23,7 @@ def measure(solver, dim, size, varied=False, ranks=1):
     root = Path(__file__).parents[1]
     output = subprocess.run(command, cwd=root, check=True, stdout=subprocess.PIPE).stdout
     case = {"solver": solver, "dim": dim, "varied": varied, "ranks": ranks}
-    result = case | json.loads(output.splitlines()[-1])
+    result = case | json.loads(next(line for line in output.splitlines() if line[:1] == b"{"))
     print(f"{label(result)}, {solver}, {ranks} rank(s): {result['first']:.1f} s", file=sys.stderr)
     return result
 
