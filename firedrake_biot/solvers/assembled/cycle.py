@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from firedrake.petsc import PETSc
 
-from firedrake_biot.solvers.assembled.scaled import Scaling
+from firedrake_biot.solvers.assembled.scaled import Scaling, add
 from firedrake_biot.solvers.options import Options
 
 _SINGULAR_SHIFT = 1e-12
+_GALERKIN_SHARE = 0.01
 
 
 def wants_galerkin(options: Options) -> bool:
@@ -38,10 +40,13 @@ class ScaledLevels:
     def create_cycle(self, pc: PETSc.PC, prefix: str = "") -> PETSc.PC:
         """Set up a PCMG under the prefix of a preconditioner, followed by `prefix`."""
         matrices, scalings = self.matrices, self.scalings
-        if self.singular:
-            diagonal = matrices[0].getDiagonal()
-            diagonal.scale(1 + _SINGULAR_SHIFT)
-            matrices[0].setDiagonal(diagonal)
+        transfers = [
+            fine.map_from(coarse, prolongation)
+            for (coarse, fine), prolongation in zip(
+                pairwise(scalings), self.prolongations, strict=True
+            )
+        ]
+        self._make_coarsest_invertible(transfers[0])
         cycle = PETSc.PC().create(comm=pc.comm)
         cycle.incrementTabLevel(1, parent=pc)
         cycle.setOptionsPrefix((pc.getOptionsPrefix() or "") + prefix)
@@ -50,8 +55,7 @@ class ScaledLevels:
         cycle.setMGLevels(len(matrices))
         for index, (matrix, scaling) in enumerate(zip(matrices, scalings, strict=True)):
             cycle.getMGSmoother(index).setOperators(scaling.attach(matrix))
-        for index, prolongation in enumerate(self.prolongations, 1):
-            transfer = scalings[index].map_from(scalings[index - 1], prolongation)
+        for index, transfer in enumerate(transfers, 1):
             cycle.setMGInterpolation(index, transfer)
         options = Options(cycle)
         with (
@@ -63,3 +67,17 @@ class ScaledLevels:
             cycle.setFromOptions()
         cycle.setUp()
         return cycle
+
+    def _make_coarsest_invertible(self, transfer: PETSc.Mat) -> None:
+        coarsest = self.matrices[0]
+        if self.scalings[0].unknowns.has_rollers:
+            # A roller lets a whole facet tilt, but not its parts. So a disc could turn freely in
+            # its ring on this level alone. The next level's stiffness holds it.
+            galerkin = self.matrices[1].ptap(transfer)
+            galerkin.scale(_GALERKIN_SHARE)
+            coarsest.scale(1 - _GALERKIN_SHARE)
+            add(coarsest, galerkin)
+        if self.singular:
+            diagonal = coarsest.getDiagonal()
+            diagonal.scale(1 + _SINGULAR_SHIFT)
+            coarsest.setDiagonal(diagonal)

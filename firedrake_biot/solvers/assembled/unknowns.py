@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 from firedrake import Function
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from scipy.sparse import block_diag, csr_array, diags_array
 
 from firedrake_biot.model.spaces import field_spaces
@@ -102,6 +103,15 @@ class Unknowns:
     def at_vertices(self) -> np.ndarray:
         """A mask of the owned unknowns that are displacements of vertices."""
         return np.isin(self._places[self.owned], self.level.layout.vertex_dofs)
+
+    @cached_property
+    def has_rollers(self) -> bool:
+        """Whether the displacement through some facet is fixed, but not all its vertices."""
+        layout, fixed = self.level.layout, self.level.fixed
+        loose = ~fixed[layout.vertex_dofs].all(axis=2)
+        # Facet i has all the vertices of its cell but vertex i.
+        on_roller = fixed[layout.solid_facets] & (loose.sum(axis=1, keepdims=True) > loose)
+        return DISPLACEMENT in self.fields and self.comm.allreduce(bool(on_roller.any()), MPI.LOR)
 
     def prolongation(self, coarse: "Unknowns", kind: str) -> PETSc.Mat:
         """The prolongation from the same fields on the next coarser level."""

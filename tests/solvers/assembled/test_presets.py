@@ -91,6 +91,16 @@ def test_stock_solve_with_terms_of_the_users_own(problem, preset):
     assert coefficient_difference(*states) < 1e-5
 
 
+def test_a_disc_that_could_turn_in_its_ring_on_the_coarsest_level():
+    mesh = biot.mesh_hierarchy(fd.UnitDiskMesh(2), 2)[-1]
+    x, y = fd.SpatialCoordinate(mesh)
+    bcs = [biot.Roller(1), biot.Pressure(0, 1)]
+    problem = biot.BiotProblem(mesh, soil(), bcs, body_force=fd.as_vector([1 + y, x * y]))
+    direct = solved(problem, "direct")
+    for preset in PRESETS:
+        assert difference(solved(problem, preset), direct) < 1e-6, preset
+
+
 @pytest.mark.filterwarnings("error:Nothing used")
 @pytest.mark.parametrize(
     "preset, options, shown",
