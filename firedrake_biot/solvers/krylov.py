@@ -50,7 +50,7 @@ class _Scaled:
         self.matrix, self.pc = matrix, pc
         self.weights, self.inverse, self._work = (matrix.createVecLeft() for _ in range(3))
 
-    def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def mult(self, mat: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._work.pointwiseMult(x, self.weights)
         self.matrix.mult(self._work, y)
         y.pointwiseMult(y, self.weights)
@@ -72,6 +72,7 @@ class ScaledKSP:
     The three residuals have different units, so in SI a Euclidean norm sees only the forces. The
     tolerances, the monitors and the count of iterations of this KSP keep their usual meaning, in
     the scaled norm. It also stops when the residual is far below the rounding error of the state.
+    A solve whose true residual belies the method's estimate counts as diverged.
 
     PETSc options
     -------------
@@ -190,8 +191,22 @@ class ScaledKSP:
         finally:
             inner.setConvergenceTest(None)
             ksp.setInitialGuessNonzero(guessed)
-        self._unscale(x)
         ksp.its, ksp.reason = inner.its, inner.reason
+        if ksp.reason in (reasons.CONVERGED_RTOL, reasons.CONVERGED_ATOL) and self._has_drifted(
+            residual, x, max(inner.norm, ksp.rtol * residual.norm())
+        ):
+            ksp.reason = reasons.DIVERGED_BREAKDOWN
+        self._unscale(x)
+
+    def _has_drifted(self, b: PETSc.Vec, x: PETSc.Vec, claimed: float) -> bool:
+        """Say if the true residual is far above the method's estimate, as near a singularity."""
+        if self._scaling == "none":
+            return False  # there is no telling the level of rounding
+        residual = b.duplicate()
+        self._scaled.mult(None, x, residual)
+        residual.axpy(-1, b)
+        rounding = min(1e3 * np.finfo(float).eps * x.norm(), 1e-3 * b.norm())
+        return not residual.norm() <= 10 * claimed + rounding
 
     def _unscale(self, x: PETSc.Vec) -> None:
         x.pointwiseMult(x, self._scaled.weights)

@@ -183,3 +183,11 @@ def test_the_direct_solver_asks_for_more_workspace(squares):
     starved = solved(problem, {"preset": "direct", "direct_mat_mumps_icntl_14": -50})
     assert starved.ksp.pc.getPythonContext().pc.getFactorMatrix().getMumpsIcntl(14) >= 100
     assert difference(starved, solved(problem)) < 1e-5
+
+
+@pytest.mark.parametrize("preset", ["multigrid", "direct"])
+def test_a_stock_solve_of_a_body_that_nothing_holds_fails(squares, preset):
+    problem, Z, L, _ = stock_problem(squares[1])
+    a = biot.bilinear_form(Z, problem.material, 1.0)
+    with pytest.raises(fd.ConvergenceError):
+        fd.solve(a == L, fd.Function(Z), solver_parameters=biot.solver_parameters(preset))
