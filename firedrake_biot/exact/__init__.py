@@ -5,8 +5,8 @@ Each class takes the material by the keywords of `Material`, and has the methods
 
 Examples
 --------
->>> column = Terzaghi(youngs_modulus=3e7, poisson_ratio=0.3, permeability=1e-15, viscosity=1e-3,
-...                   height=10, load=1e5)
+>>> clay = dict(youngs_modulus=3e7, poisson_ratio=0.3, permeability=1e-15, viscosity=1e-3)
+>>> column = Terzaghi(**clay, height=10, load=1e5)
 >>> print(column.pressure([0, 5], 0).round())
 100000.0
 """

@@ -12,6 +12,13 @@ from firedrake_biot.solvers.operators import CondensedOperator
 _TILT_STIFFNESS = 0.1  # about what the next level's bubbles take, in shear moduli
 
 
+def make_invertible(matrix: PETSc.Mat) -> None:
+    """Raise the diagonal of a matrix that has a null space, by little more than rounding."""
+    diagonal = matrix.getDiagonal()
+    diagonal.scale(1 + 1e-12)
+    matrix.setDiagonal(diagonal)
+
+
 def coarsest_matrix(operator: CondensedOperator) -> PETSc.Mat:
     """Assemble an operator, with springs that resist the tilt of each facet on a roller.
 

@@ -1,5 +1,6 @@
 """The default preconditioner: multigrid on the system with its pressure eliminated."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -7,7 +8,7 @@ from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
 from firedrake_biot.errors import InputError
-from firedrake_biot.solvers.coarsest import coarsest_matrix
+from firedrake_biot.solvers.coarsest import coarsest_matrix, make_invertible
 from firedrake_biot.solvers.hierarchy import coarsen_properties, shifted_properties
 from firedrake_biot.solvers.multigrid import MultigridBase
 from firedrake_biot.solvers.operators import (
@@ -17,7 +18,11 @@ from firedrake_biot.solvers.operators import (
     shell_matrix,
     table_coefficients,
 )
-from firedrake_biot.solvers.options import Options
+from firedrake_biot.solvers.options import Options, describe
+from firedrake_biot.solvers.parents import with_parent_solves
+from firedrake_biot.solvers.system import has_null_space
+
+_NEARLY_INCOMPRESSIBLE = 1000  # lambda / mu, beyond which tetrahedra need twice the sweeps
 
 
 def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
@@ -35,28 +40,44 @@ class MultigridPC(MultigridBase):
     The shifted storage makes the diagonal pressure block invertible. What is left without it is
     positive definite, and a vertex star converges on it as the full Vanka patch does.
 
-    Its options are those of `MultigridBase`. `mg_levels_ksp_max_it` is 3 in 2D and 4 in 3D on the
-    finest level, and twice that below it.
+    It has the options of `MultigridBase`, and these.
+
+    PETSc options
+    -------------
+    mg_storage_shift : 0.03 in 2D, 0.1 in 3D
+    mg_levels_ksp_max_it : n on the finest level, 2 n on the next, then 3 n, and so on
+        n is 2 in 2D. In 3D it is 4, or 8 if Poisson's ratio exceeds 0.4995 anywhere.
+    mg_parent_solves : true
+        Add a solve for the fluxes inside each coarse cell to the coarse correction.
     """
 
     cuts_drains = True
 
     def read_options(self, options: Options) -> None:
         super().read_options(options)
+        self._solves_parents = options.flag("mg_parent_solves", True)
         if options.text("pc_mg_galerkin", "none") != "none":
             raise InputError("Galerkin coarse operators need matrices. Use the preset 'vanka'.")
 
-    def default_sweeps(self, is_finest: bool) -> int:
-        # Sweeps cost less than iterations, and on coarse levels they keep the count from growing.
-        return (self.system.mesh.geometric_dimension + 1) * (1 if is_finest else 2)
+    def default_shift(self) -> float:
+        # In 2D the cycle is so good that a larger shift would be most of its error.
+        return 0.03 if self.system.mesh.geometric_dimension == 2 else 0.1
+
+    def _default_sweeps(self) -> list[int]:
+        """The sweeps before and after the coarse correction, from the finest level down."""
+        finest = 2
+        if self.operator.layout.dim == 3:
+            finest = 8 if self.operator.largest_lame_ratio() > _NEARLY_INCOMPRESSIBLE else 4
+        # Sweeps on coarse levels cost little, and keep the iterations from growing with the levels.
+        return [finest * depth for depth in range(1, len(self.levels))]
 
     def build_transfers(self) -> None:
+        self._transfers = [level.transfer for level in self.levels if level.transfer is not None]
         self._prolongations = [
             coarse.layout.distribute(
-                fine.transfer.prolongation(coarse.fixed, fine.fixed, self.prolongation)
+                transfer.prolongation(coarse.fixed, fine.fixed, self.prolongation)
             )
-            for coarse, fine in pairwise(self.levels)
-            if fine.transfer is not None
+            for (coarse, fine), transfer in zip(pairwise(self.levels), self._transfers, strict=True)
         ]
 
     def build_cycle(self, pc: PETSc.PC, operator: BiotOperator) -> None:
@@ -73,13 +94,42 @@ class MultigridPC(MultigridBase):
             for level, properties, extra in zip(self.levels, tables, extras, strict=True)
         )
         shells = [shell_matrix(each, each.layout.owned, pc.comm) for each in finer]
-        self.pc = self.create_cycle(pc, [coarsest_matrix(coarsest), *shells], self._prolongations)
+        corrections = self._prolongations
+        if self._solves_parents and operator.dt > 0:
+            corrections = list(map(with_parent_solves, corrections, finer, self._transfers))
+        self.pc = self._create_cycle(pc, [coarsest_matrix(coarsest), *shells], corrections)
         self.pc.setUp()
         self._divergence = finer[-1].divergence()
         self._compliance = -1 / finer[-1].capacity
         self._rhs, self._pressure = self._divergence.createVecs()
         self._solution = self._rhs.duplicate()
         self._basis_of: BiotOperator | None = None
+
+    def _create_cycle(
+        self, pc: PETSc.PC, matrices: Sequence[PETSc.Mat], prolongations: Sequence[PETSc.Mat]
+    ) -> PETSc.PC:
+        """Return a PCMG over some matrices, coarsest first, that is ready for `setUp`.
+
+        If the problem has a null space, this makes the coarsest matrix just invertible.
+        """
+        if has_null_space(pc):
+            make_invertible(matrices[0])
+        cycle = PETSc.PC().create(comm=pc.comm)
+        cycle.incrementTabLevel(1, parent=pc)
+        cycle.setOptionsPrefix(pc.getOptionsPrefix())
+        cycle.setOperators(matrices[-1])
+        cycle.setType("mg")
+        cycle.setMGLevels(len(matrices))
+        for index, matrix in enumerate(matrices):
+            cycle.getMGSmoother(index).setOperators(matrix)
+        for depth, sweeps in enumerate(self._default_sweeps(), 1):
+            cycle.getMGSmoother(len(matrices) - depth).setTolerances(max_it=sweeps)
+        for index, prolongation in enumerate(prolongations, 1):
+            cycle.setMGInterpolation(index, prolongation)
+        options = Options(pc)
+        with options.overridden("pc_type", "mg"), options.overridden("pc_mg_levels", len(matrices)):
+            cycle.setFromOptions()
+        return cycle
 
     def _split_extra(self, operator: BiotOperator, table: np.ndarray) -> list[PETSc.Mat | None]:
         """Add the pressure diagonal of any extra terms to the storage, and coarsen the rest."""
@@ -113,3 +163,8 @@ class MultigridPC(MultigridBase):
         np.add(self._pressure.array_r, residual[owned:], out=correction[owned:])
         correction[owned:] *= self._compliance
         correction[operator.fixed_rows] = residual[operator.fixed_rows]
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
+        if self.initialized:
+            describe(viewer, f"mg_parent_solves: {self._solves_parents}")
+        super().view(pc, viewer)

@@ -21,7 +21,8 @@ def retire(context: object, comm: MPI.Comm) -> None:
 
 
 def _subclasses(kind: type) -> list[type]:
-    return [kind, *(each for child in kind.__subclasses__() for each in _subclasses(child))]
+    children: list[type] = kind.__subclasses__()
+    return [kind, *(each for child in children for each in _subclasses(child))]
 
 
 def free_retired(comm: MPI.Comm) -> None:

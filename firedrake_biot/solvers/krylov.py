@@ -11,6 +11,7 @@ from firedrake_biot.solvers.system import BiotSystem
 
 # A residual this much smaller than the rounding error of its own evaluation holds no information.
 _ROUNDING = 0.01 * np.finfo(float).eps
+_REASONS = PETSc.KSP.ConvergedReason
 
 
 def residual_weights(system: BiotSystem, matrix: PETSc.Mat) -> PETSc.Vec:
@@ -72,7 +73,8 @@ class ScaledKSP:
     The three residuals have different units, so in SI a Euclidean norm sees only the forces. The
     tolerances, the monitors and the count of iterations of this KSP keep their usual meaning, in
     the scaled norm. It also stops when the residual is far below the rounding error of the state.
-    A solve whose true residual belies the method's estimate counts as diverged.
+    If the true residual belies the method's estimate, the method starts again from there. If that
+    does not help, the solve counts as diverged.
 
     PETSc options
     -------------
@@ -165,48 +167,62 @@ class ScaledKSP:
         inner = self._inner = self._inner or self._create_inner(ksp)
         self._follow_operator(ksp, inner, system)
         rounding = self._rounding_level(ksp, system)
-        reasons = PETSc.KSP.ConvergedReason
-
-        def converged(_: PETSc.KSP, iteration: int, norm: float) -> int:
-            ksp.its, ksp.norm = iteration, norm
-            ksp.logConvergenceHistory(norm)
-            ksp.monitor(iteration, norm)
-            if iteration == 0:
-                ksp.callConvergenceTest(0, residual.norm())  # the reference, whatever the guess
-            reason = ksp.callConvergenceTest(max(iteration, 1), norm)
-            return reason or (reasons.CONVERGED_ATOL if norm <= rounding else reasons.ITERATING)
 
         # The scaled system is for the correction to what the caller gave.
-        guessed, residual = ksp.getInitialGuessNonzero(), b.copy()
+        guessed = ksp.getInitialGuessNonzero()
         self._guess = x.copy() if guessed else None
-        if guessed:
-            self._scaled.matrix.mult(x, residual)
-            residual.aypx(-1, b)
-        residual.pointwiseMult(residual, self._scaled.weights)
-        inner.setTolerances(max_it=ksp.max_it)
+        residual = self._residual(b, self._guess)
+        reference, earlier = residual.norm(), 0
+
+        def converged(_: PETSc.KSP, iteration: int, norm: float) -> int:
+            ksp.its, ksp.norm = earlier + iteration, norm
+            ksp.logConvergenceHistory(norm)
+            ksp.monitor(ksp.its, norm)
+            if ksp.its == 0:
+                ksp.callConvergenceTest(0, reference)  # whatever the guess from earlier solutions
+            reason = ksp.callConvergenceTest(max(ksp.its, 1), norm)
+            return reason or (_REASONS.CONVERGED_ATOL if norm <= rounding else _REASONS.ITERATING)
+
         inner.setConvergenceTest(converged)
         ksp.setInitialGuessNonzero(False)
         try:
-            inner.solve(residual, x)
+            while True:
+                inner.setTolerances(max_it=ksp.max_it - earlier)
+                inner.solve(residual, x)
+                earlier += inner.its
+                ksp.its, ksp.reason = earlier, inner.reason
+                remainder = self._drift(inner, residual, x, ksp.rtol * reference)
+                self._unscale(x)
+                if remainder is None:
+                    break
+                if not (remainder.norm() < 1e-3 * residual.norm() and earlier < ksp.max_it):
+                    ksp.reason = _REASONS.DIVERGED_BREAKDOWN
+                    break
+                residual, self._guess = remainder, x.copy()
         finally:
             inner.setConvergenceTest(None)
             ksp.setInitialGuessNonzero(guessed)
-        ksp.its, ksp.reason = inner.its, inner.reason
-        if ksp.reason in (reasons.CONVERGED_RTOL, reasons.CONVERGED_ATOL) and self._has_drifted(
-            residual, x, max(inner.norm, ksp.rtol * residual.norm())
-        ):
-            ksp.reason = reasons.DIVERGED_BREAKDOWN
-        self._unscale(x)
 
-    def _has_drifted(self, b: PETSc.Vec, x: PETSc.Vec, claimed: float) -> bool:
-        """Say if the true residual is far above the method's estimate, as near a singularity."""
-        if self._scaling == "none":
-            return False  # there is no telling the level of rounding
+    def _residual(self, b: PETSc.Vec, x: PETSc.Vec | None) -> PETSc.Vec:
+        residual = b.copy()
+        if x is not None:
+            self._scaled.matrix.mult(x, residual)
+            residual.aypx(-1, b)
+        residual.pointwiseMult(residual, self._scaled.weights)
+        return residual
+
+    def _drift(
+        self, inner: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, tolerance: float
+    ) -> PETSc.Vec | None:
+        """Return the true residual if it is far above the estimate, as near a singularity."""
+        claims = inner.reason in (_REASONS.CONVERGED_RTOL, _REASONS.CONVERGED_ATOL)
+        if not claims or self._scaling == "none":  # unscaled, the level of rounding is unknown
+            return None
         residual = b.duplicate()
         self._scaled.mult(None, x, residual)
-        residual.axpy(-1, b)
+        residual.aypx(-1, b)
         rounding = min(1e3 * np.finfo(float).eps * x.norm(), 1e-3 * b.norm())
-        return not residual.norm() <= 10 * claimed + rounding
+        return None if residual.norm() <= 10 * max(inner.norm, tolerance) + rounding else residual
 
     def _unscale(self, x: PETSc.Vec) -> None:
         x.pointwiseMult(x, self._scaled.weights)

@@ -16,6 +16,7 @@ from firedrake_biot.solvers.kernels import Kernels
 _ASKEW = np.array([0.8191725133961645, 0.3710436067037892, 0.1497004779019703])
 # Firedrake's facet coefficients count outwards, or inwards, in this pattern on the reference cell.
 _REFERENCE_SIGNS = {2: (1, -1, 1), 3: (1, -1, 1, -1)}
+_UNITS = {4: MPI.FLOAT, 8: MPI.DOUBLE}
 
 
 def area_vectors(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -168,14 +169,16 @@ class Layout:
     def fill_ghosts(self, local: np.ndarray) -> None:
         """Copy the owners' values to the ghosts of a local vector."""
         if self.comm.size > 1:
-            arguments = (MPI.DOUBLE, local[: self.owned], local[self.owned :], MPI.REPLACE)
+            unit = _UNITS[local.itemsize]
+            arguments = (unit, local[: self.owned], local[self.owned :], MPI.REPLACE)
             self._ghosts.bcastBegin(*arguments)
             self._ghosts.bcastEnd(*arguments)
 
     def add_ghosts(self, local: np.ndarray) -> None:
         """Add the ghosts of a local vector to their owners' values."""
         if self.comm.size > 1:
-            arguments = (MPI.DOUBLE, local[self.owned :], local[: self.owned], MPI.SUM)
+            unit = _UNITS[local.itemsize]
+            arguments = (unit, local[self.owned :], local[: self.owned], MPI.SUM)
             self._ghosts.reduceBegin(*arguments)
             self._ghosts.reduceEnd(*arguments)
 

@@ -1,7 +1,6 @@
 """What all monolithic multigrid preconditioners share: levels, updates and a PCMG."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
 
 from firedrake import PCBase
 from firedrake.petsc import PETSc
@@ -11,10 +10,8 @@ from firedrake_biot.solvers.cut import Cut
 from firedrake_biot.solvers.hierarchy import Level, boundary_conductance, build_levels
 from firedrake_biot.solvers.operators import BiotOperator
 from firedrake_biot.solvers.options import Options, describe
-from firedrake_biot.solvers.system import BiotSystem, has_null_space
+from firedrake_biot.solvers.system import BiotSystem
 from firedrake_biot.solvers.transfer import PROLONGATIONS
-
-_SINGULAR_SHIFT = 1e-12
 
 
 class MultigridBase(PCBase):
@@ -50,7 +47,7 @@ class MultigridBase(PCBase):
 
     def read_options(self, options: Options) -> None:
         """Read the options that are not PCMG's own."""
-        self.shift = options.number("mg_storage_shift", 0.1)
+        self.shift = options.number("mg_storage_shift", self.default_shift())
         self.prolongation = options.choice("mg_prolongation", PROLONGATIONS)
         self.lag = options.number("mg_lag", self.default_lag, least=1)
         self._level_count = int(options.number("pc_mg_levels", 99, least=2))
@@ -82,44 +79,15 @@ class MultigridBase(PCBase):
 
     @abstractmethod
     def build_cycle(self, pc: PETSc.PC, operator: BiotOperator) -> None:
-        """Build the operator of each level, and set up `self.pc` from `create_cycle`."""
+        """Build the operator of each level, and set up `self.pc`, a PCMG over them."""
 
     @abstractmethod
     def cycle(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Apply one cycle to a residual of the true operator."""
 
-    def default_sweeps(self, is_finest: bool) -> int:
-        """The sweeps before and after a level's coarse correction, unless an option says."""
-        return 2
-
-    def create_cycle(
-        self, pc: PETSc.PC, matrices: Sequence[PETSc.Mat], prolongations: Sequence[PETSc.Mat]
-    ) -> PETSc.PC:
-        """Return a PCMG over some matrices, coarsest first, that is ready for `setUp`.
-
-        If the problem has a null space, this makes the coarsest matrix just invertible.
-        """
-        if has_null_space(pc):
-            diagonal = matrices[0].getDiagonal()
-            diagonal.scale(1 + _SINGULAR_SHIFT)
-            matrices[0].setDiagonal(diagonal)
-        cycle = PETSc.PC().create(comm=pc.comm)
-        cycle.incrementTabLevel(1, parent=pc)
-        cycle.setOptionsPrefix(pc.getOptionsPrefix())
-        cycle.setOperators(matrices[-1])
-        cycle.setType("mg")
-        cycle.setMGLevels(len(matrices))
-        for index, matrix in enumerate(matrices):
-            cycle.getMGSmoother(index).setOperators(matrix)
-            if index:
-                sweeps = self.default_sweeps(is_finest=matrix is matrices[-1])
-                cycle.getMGSmoother(index).setTolerances(max_it=sweeps)
-        for index, prolongation in enumerate(prolongations, 1):
-            cycle.setMGInterpolation(index, prolongation)
-        options = Options(pc)
-        with options.overridden("pc_type", "mg"), options.overridden("pc_mg_levels", len(matrices)):
-            cycle.setFromOptions()
-        return cycle
+    def default_shift(self) -> float:
+        """The storage shift, unless an option says."""
+        return 0.1
 
     def _find_sealed_mode(self, pc: PETSc.PC, operator: BiotOperator) -> None:
         """Find a uniform pressure and the swelling that it causes, if no fluid can leave.

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from scipy.sparse import csr_array, eye_array
 
 from firedrake_biot.model.medium import Coefficients
@@ -66,6 +67,11 @@ class CellOperator:
     def capacity(self) -> np.ndarray:
         """The storage times the volume of each owned cell."""
         return (self.coefficients.storage * self.layout.volumes)[: self.layout.cell_count]
+
+    def largest_lame_ratio(self) -> float:
+        """The largest lambda / mu on any rank."""
+        ratios = self.coefficients.lame / self.coefficients.shear
+        return self.layout.comm.allreduce(ratios.max(initial=0), MPI.MAX)
 
     def _act(
         self,

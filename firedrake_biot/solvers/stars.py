@@ -1,17 +1,19 @@
 """Dense maps that solve on the stars of vertices, shared among congruent stars."""
 
+import sys
+
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from scipy.sparse import csr_array
 
-from firedrake_biot.solvers.kernels import C_TYPES, PADDING, Record, sparse_record
+from firedrake_biot.solvers.kernels import PADDING, Record, sparse_record
 from firedrake_biot.solvers.layout import Layout, hash_rows
 from firedrake_biot.solvers.operators import CondensedOperator
 
-PRECISIONS = ("auto", *C_TYPES)
-# The condition of a star beyond which each precision costs iterations.
-_LIMITS = {"single": 1e5, "mixed": 5e6}
-_DTYPES = {"float": np.float32, "double": np.float64}
+PRECISIONS = ("auto", "single", "double")
+# Beyond these, single precision costs iterations: the condition of a star, and lambda / mu.
+_CONDITION_LIMIT, _LAME_LIMIT = 5e6, 1e4
 
 
 def _aligned(count: int, dtype: type) -> np.ndarray:
@@ -53,8 +55,8 @@ class StarMaps:
     ----------
     distinct
         How many maps there are.
-    precision
-        The precision in force, which is never "auto".
+    precision, dtype
+        The precision in force, which is never "auto", and the type of the solution in a sweep.
     """
 
     @PETSc.Log.EventDecorator("BiotMaps")
@@ -65,42 +67,36 @@ class StarMaps:
         models = np.sort(first).astype(np.int32)
         columns = np.array([stars.inner_count, np.diff(stars.dof_start) - stars.inner_count])
         self._sizes = sizes = stars.rows[models] * columns[:, models]
-        starts = np.cumsum(sizes).reshape(sizes.shape) - sizes
+        starts = np.cumsum(sizes, axis=1) - sizes
         self._map_start = starts.T.take(np.searchsorted(models, first)[kind], axis=0)
         self.distinct = len(models)
 
         self._row_start = np.concatenate([[0], np.cumsum(stars.rows)])
+        single, limit = precision == "single", sys.float_info.max
         if precision == "auto":
-            # Shared maps come from the cache, where mixed precision is slower than double.
-            cheap = "single" if 4 * self.distinct < stars.count else "mixed"
-            condition = self._build(operator, models, cheap, _LIMITS[cheap])
-            precision = "single" if condition <= _LIMITS["single"] else cheap
-            if condition > _LIMITS[cheap]:
-                self._build(operator, models, precision := "double")
-        else:
-            self._build(operator, models, precision)
-        self.precision = precision
-        self._particular = _aligned(self._row_start[-1], _DTYPES[C_TYPES[precision][1]])
+            single, limit = operator.largest_lame_ratio() <= _LAME_LIMIT, _CONDITION_LIMIT
+        if not (single and self._build(operator, models, "single", limit)):
+            self._build(operator, models, "double", sys.float_info.max)
 
     def _build(
-        self,
-        operator: CondensedOperator,
-        models: np.ndarray,
-        precision: str,
-        limit: float = np.finfo(float).max,
-    ) -> float:
-        """Build the maps, unless a star's condition exceeds `limit`, and return the worst."""
-        stored, extra = C_TYPES[precision][0], operator.local_extra
-        self._maps = _aligned(self._sizes.sum(), _DTYPES[stored])
+        self, operator: CondensedOperator, models: np.ndarray, precision: str, limit: float
+    ) -> bool:
+        """Build the maps. Give up, and return False, if a star's condition exceeds `limit`."""
+        self.precision, single = precision, precision == "single"
+        self.dtype = real = np.float32 if single else np.float64
+        self._inverses = _aligned(self._sizes[0].sum(), np.float64)
+        self._couplings = _aligned(self._sizes[1].sum(), real)
+        self._particular = _aligned(self._row_start[-1], real)
+        self._maps = Record(self._map_start, self._inverses, self._couplings)
         work = _aligned(self._sizes.sum(axis=0).max(initial=0), np.float64)
         place, worst = np.full(operator.layout.size, -1, np.int32), np.ones(1)
         self._kernels(
             "build_maps",
-            *(operator.cells, self.stars.record, None if extra is None else sparse_record(extra)),
-            *(models, len(models), self._map_start, stored == "float", limit),
-            *(place, work, self._maps, worst),
+            *(operator.cells, self.stars.record, sparse_record(operator.local_extra)),
+            *(models, len(models), self._maps, single, limit, place, work, worst),
         )
-        return worst[0]
+        # Ranks exchange the solution in this precision, so they must agree on it.
+        return operator.layout.comm.allreduce(worst[0] <= limit, MPI.LAND)
 
     def _keys(self, operator: CondensedOperator) -> np.ndarray:
         """A hash of each star, equal for stars whose maps agree to about single precision."""
@@ -117,13 +113,12 @@ class StarMaps:
     @property
     def nbytes(self) -> int:
         """The size of the maps."""
-        return self._maps.nbytes
+        return self._inverses.nbytes + self._couplings.nbytes
 
     @property
     def traffic(self) -> int:
         """The bytes of maps, indices and partial solutions that a repeated sweep reads."""
-        couplings = self._sizes[1].sum() * self._maps.itemsize
-        return int(couplings + self.stars.dofs.nbytes + self._particular.nbytes)
+        return self._couplings.nbytes + self.stars.dofs.nbytes + self._particular.nbytes
 
     def sweep(
         self,
@@ -139,6 +134,6 @@ class StarMaps:
         """
         self._kernels(
             f"sweep_{self.precision}",
-            *(self.stars.record, int(first), int(end), self._maps, self._map_start),
+            *(self.stars.record, int(first), int(end), self._maps),
             *(rhs, self._particular[self._row_start[first] :], x, change),
         )

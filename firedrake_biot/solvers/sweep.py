@@ -26,9 +26,8 @@ class SweepKSP:
         The additive sweep has natural weights, as PCPATCH's partition of unity does.
     damping : 1
         For the additive sweep, one number or one for each sweep.
-    sweep_precision : "auto" (default), "single", "mixed" or "double"
-        "mixed" stores the maps in single precision and computes in double. "auto" takes the
-        cheapest that costs no iterations.
+    sweep_precision : "auto" (default), "single" or "double"
+        For the coupling of each star to its halo. "auto" takes single where that converges as well.
     sweep_lines : true
         Follow each multiplicative sweep with exact solves on lines of stars, where they are needed.
     sweep_lines_stretch : 4
@@ -65,7 +64,7 @@ class SweepKSP:
         prefix = f"{ksp.getOptionsPrefix()}sweep_lines_"
         self.lines = line_solves(operator, self._stretch, prefix) if self._use_lines else []
         self._rhs_state: tuple[int, int] | None = None
-        self._rhs, self._x = np.empty((2, layout.size))
+        self._rhs, self._x = np.empty(layout.size), np.empty(layout.size, self.maps.dtype)
 
     @PETSc.Log.EventDecorator("BiotSweep")
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -82,14 +81,14 @@ class SweepKSP:
                 else:
                     self._multiply(rhs, local)
                 rhs, self._rhs_state = None, (b.id, b.stateGet())
-            if layout.comm.size > 1:
+            if local is self._x:
                 x.array_w[:] = local[: layout.owned]
             for colour in self.lines:
                 colour.relax(b, x)
         ksp.its, ksp.reason = ksp.max_it, PETSc.KSP.ConvergedReason.CONVERGED_ITS
 
     def _local(self, owned: np.ndarray, work: np.ndarray) -> np.ndarray:
-        if self._layout.comm.size == 1:
+        if self._layout.comm.size == 1 and owned.dtype == work.dtype:
             return owned
         work[: len(owned)] = owned
         self._layout.fill_ghosts(work)

@@ -1,5 +1,7 @@
 """The prolongation between two levels, which keeps divergence-free fields divergence-free."""
 
+from functools import cached_property
+
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
@@ -59,6 +61,14 @@ class Transfer:
     def __init__(self, coarse: Layout, fine: Layout, children: np.ndarray) -> None:
         self.coarse, self.fine, self.children = coarse, fine, children
         self._families = families(coarse, fine, children)
+
+    @cached_property
+    def inner_fluid_facets(self) -> np.ndarray:
+        """The flux unknowns inside each owned coarse cell."""
+        facets = np.empty((len(self.children), 3 if self.coarse.dim == 2 else 8), np.int32)
+        for family in self._families:
+            facets[family.parents] = family.fluid_facets[:, family.split.side < 0]
+        return facets
 
     def coarsen_cells(self, table: np.ndarray) -> np.ndarray:
         """Average the rows of a table over each coarse cell, the halo included."""

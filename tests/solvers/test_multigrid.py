@@ -8,6 +8,7 @@ from checks import coefficient_difference, difference, fields, solved
 import firedrake_biot as biot
 from benchmarks.footing import footing, soil, unit_mesh
 from benchmarks.hard_cases import CASES
+from firedrake_biot.solvers.operators import BiotOperator
 
 
 @pytest.fixture(scope="module")
@@ -158,11 +159,42 @@ def test_congruent_stars_share_their_maps(squares):
 def test_every_precision_gives_the_answer():
     problem = CASES["log-normal permeability"](2, 2, 0.3)
     direct = solved(problem, "direct")
-    for precision in ("single", "mixed", "double"):
+    for precision in ("single", "double"):
         solver = solved(problem, {"mg_levels_sweep_precision": precision})
         assert finest_smoother(solver).maps.precision == precision
         assert solver.iterations <= 15
         assert difference(solver, direct) < 1e-6
+
+
+def test_single_precision_is_chosen_only_where_it_converges_as_well(squares):
+    for nu, precision in [(0.49, "single"), (0.4999999, "double")]:
+        problem = footing(squares[2], soil(nu))
+        solver, exact = solved(problem), solved(problem, {"mg_levels_sweep_precision": "double"})
+        assert finest_smoother(solver).maps.precision == precision
+        assert solver.iterations <= exact.iterations + 1
+
+
+def test_parent_solves_save_iterations_where_the_fluid_moves_freely(squares):
+    problem = footing(squares[3], soil(permeability=1e-4))
+    solvers = [solved(problem, {"mg_parent_solves": flag}) for flag in (True, False)]
+    for solver in solvers:
+        solver.step(1.0)
+    assert solvers[0].iterations <= solvers[1].iterations - 4
+    assert difference(*solvers) < 1e-6
+
+
+def test_a_solve_starts_again_if_its_estimate_of_the_residual_is_false(squares, monkeypatch):
+    problem, errors, mult = footing(squares[2], soil()), [1e-4], BiotOperator.mult
+    direct = solved(problem, "direct")
+
+    def wrong_once(self, mat, x, y):
+        mult(self, mat, x, y)
+        if errors and y.norm():
+            y.scale(1 + errors.pop())
+
+    monkeypatch.setattr(BiotOperator, "mult", wrong_once)
+    assert difference(solved(problem), direct) < 1e-6
+    assert not errors
 
 
 def test_lines_are_made_only_where_they_are_needed(squares):

@@ -3,13 +3,15 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from checks import as_scipy
 from sample_meshes import unstructured_mesh
 
 import firedrake_biot as biot
 from benchmarks.footing import footing
-from firedrake_biot.solvers.hierarchy import shifted_properties
+from firedrake_biot.solvers.hierarchy import build_levels, shifted_properties
 from firedrake_biot.solvers.krylov import residual_weights
 from firedrake_biot.solvers.operators import CondensedOperator
+from firedrake_biot.solvers.parents import inverse_inside_parents
 from firedrake_biot.solvers.system import BiotSystem
 
 
@@ -55,3 +57,23 @@ def test_the_compiled_operator_is_the_assembled_one(dim):
     x.array_w[condensed.fixed_rows] = 0
     condensed.mult(None, x, y)
     np.testing.assert_allclose(y.array_r, (matrix * x).array_r, atol=1e-12 * y.norm())
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_parent_solves_invert_the_operator_inside_each_coarse_cell(dim):
+    mesh, rng = (
+        biot.mesh_hierarchy(unstructured_mesh(dim, 2, seed=1), 1)[-1],
+        np.random.default_rng(0),
+    )
+    a = biot.bilinear_form(biot.function_space(mesh), random_material(mesh, rng), 0.3)
+    operator = BiotSystem(a, (), {}).operator()
+    layout, fixed = operator.layout, rng.random(operator.layout.size) < 0.1
+    extra = CondensedOperator(layout, fixed, 2 * operator.properties, None).assemble()
+    condensed = CondensedOperator(layout, fixed, operator.properties, extra)
+    transfer = build_levels(layout, fixed)[-1].transfer
+    rows = np.setdiff1d(transfer.inner_fluid_facets, condensed.fixed_rows)
+    block = as_scipy(condensed.assemble())[rows][:, rows].toarray()
+    expected = np.zeros((layout.size, layout.size))
+    expected[np.ix_(rows, rows)] = np.linalg.inv(block)
+    inverse = as_scipy(inverse_inside_parents(condensed, transfer)).toarray()
+    np.testing.assert_allclose(inverse, expected, atol=1e-10 * abs(expected).max())

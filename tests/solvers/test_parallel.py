@@ -1,6 +1,6 @@
 import firedrake as fd
 import pytest
-from checks import solved
+from checks import difference, solved
 from sample_meshes import unstructured_mesh
 
 import firedrake_biot as biot
@@ -43,6 +43,13 @@ def test_the_serial_answer_in_nearly_as_few_iterations():
             shared, alone = solved(parallel, preset), solved(serial, preset)
             assert summary(shared) == pytest.approx(summary(alone), rel=1e-6)
             assert shared.iterations <= alone.iterations + 3
+
+    # Only some ranks have stars that are too ill-conditioned for single precision.
+    mesh = biot.mesh_hierarchy(fd.UnitSquareMesh(8, 8), 2)[-1]
+    x, y = fd.SpatialCoordinate(mesh)
+    k = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    problem = footing(mesh, soil(0.3, k.interpolate(fd.conditional(x + y < 0.1, 1, 1e-8))))
+    assert difference(solved(problem), solved(problem, "direct")) < 1e-5
 
     without_overlap = fd.MeshHierarchy(fd.UnitSquareMesh(4, 4), 1)[-1]
     with pytest.raises(biot.MeshError, match="mesh_hierarchy"):

@@ -7,9 +7,9 @@ from itertools import pairwise
 from firedrake.petsc import PETSc
 
 from firedrake_biot.solvers.assembled.scaled import Scaling, add
+from firedrake_biot.solvers.coarsest import make_invertible
 from firedrake_biot.solvers.options import Options
 
-_SINGULAR_SHIFT = 1e-12
 _GALERKIN_SHARE = 0.01
 
 
@@ -78,6 +78,4 @@ class ScaledLevels:
             coarsest.scale(1 - _GALERKIN_SHARE)
             add(coarsest, galerkin)
         if self.singular:
-            diagonal = coarsest.getDiagonal()
-            diagonal.scale(1 + _SINGULAR_SHIFT)
-            coarsest.setDiagonal(diagonal)
+            make_invertible(coarsest)

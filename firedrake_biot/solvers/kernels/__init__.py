@@ -9,7 +9,7 @@ from mpi4py import MPI
 from pyop2.compilation import load
 from scipy.sparse import csr_array
 
-_SOURCES = ("cell.h", "operator.c", "stars.c", "sweep.c")
+_SOURCES = ("cell.h", "operator.c", "stars.c", "parents.c", "sweep.c")
 # The sources choose their own vectors and order of sums. The compiler's choices halve the speed.
 _FLAGS = (
     "-fno-tree-vectorize",
@@ -19,12 +19,6 @@ _FLAGS = (
     "-Wno-uninitialized",
 )
 PADDING = 16
-C_TYPES = {
-    "single": ("float", "float"),
-    "mixed": ("float", "double"),
-    "double": ("double", "double"),
-}
-"""For each precision of the sweep, the type of its maps and that of its arithmetic."""
 
 
 class Record:
@@ -35,8 +29,10 @@ class Record:
         self.pointers = np.array([_address(member) for member in members], dtype=np.uintp)
 
 
-def sparse_record(matrix: csr_array) -> Record:
-    """The `Sparse` struct of a matrix."""
+def sparse_record(matrix: csr_array | None) -> Record | None:
+    """The `Sparse` struct of a matrix, if there is one."""
+    if matrix is None:
+        return None
     return Record(
         matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data.astype(float)
     )
@@ -48,9 +44,9 @@ class Kernels:
     def __init__(self, dim: int, comm: MPI.Comm) -> None:
         *sources, sweep = (files(__name__).joinpath(name).read_text() for name in _SOURCES)
         sweeps = (
-            f"#define TYPED(name) name##_{precision}\n#define STORED {stored}\n"
-            f"#define REAL {real}\n{sweep}\n#undef TYPED\n#undef STORED\n#undef REAL"
-            for precision, (stored, real) in C_TYPES.items()
+            f"#define TYPED(name) name##_{precision}\n#define REAL {real}\n{sweep}\n"
+            "#undef TYPED\n#undef REAL"
+            for precision, real in (("double", "double"), ("single", "float"))
         )
         code = "\n".join([f"#define DIM {dim}", *sources, *sweeps])
         self._library = load(code, "c", cppargs=_FLAGS, comm=comm)

@@ -18,9 +18,21 @@ typedef struct {
 } Stars;
 
 typedef struct {
+  const int64_t (*start)[2]; /* where each star's two parts start */
+  double *inverses;
+  void *couplings;           /* in single or double precision */
+} Maps;
+
+typedef struct {
   const int32_t *start, *column;
   const double *value;
 } Sparse;
+
+/* Add the entries of a sparse row that have a place to a dense row. */
+INLINE void add_row(const Sparse *matrix, int row, const int32_t *place, int stride, double *dense) {
+  for (int k = matrix->start[row]; k < matrix->start[row + 1]; k++)
+    if (place[matrix->column[k]] >= 0) dense[place[matrix->column[k]] * stride] += matrix->value[k];
+}
 
 INLINE int padded(int n) { return (n + PADDING - 1) / PADDING * PADDING; }
 
@@ -109,8 +121,7 @@ static double invert(int n, int size, double *map) {
 /* Build the maps of the listed stars, with `extra` added to the operator. `work` holds any one map.
  * Raise `worst` to the largest condition, and stop as soon as that exceeds `limit`. */
 void build_maps(const Cells *cells, const Stars *stars, const Sparse *extra, const int32_t *list, int count,
-               const int64_t (*map_start)[2], int single, double limit, int32_t *place, double *work, void *maps,
-               double *worst) {
+                const Maps *maps, int single, double limit, int32_t *place, double *work, double *worst) {
   EACH(m, count) {
     const int s = list[m], n = stars->inner_count[s], rows = padded(n), end = stars->cell_start[s + 1];
     const int size = stars->dof_start[s + 1] - stars->dof_start[s];
@@ -130,17 +141,13 @@ void build_maps(const Cells *cells, const Stars *stars, const Sparse *extra, con
           EACH(j, NDOF) if (at[j] >= 0) work[at[j] * rows + at[i]] += matrix[i][j][l];
       }
     }
-    if (extra) EACH(i, n)
-      for (int k = extra->start[dofs[i]]; k < extra->start[dofs[i] + 1]; k++)
-        if (place[extra->column[k]] >= 0) work[place[extra->column[k]] * rows + i] += extra->value[k];
+    if (extra) EACH(i, n) add_row(extra, dofs[i], place, rows, work + i);
     EACH(k, size) place[dofs[k]] = -1;
     *worst = __builtin_fmax(*worst, invert(n, size, work));
     if (*worst > limit) return;
-    EACH(part, 2) {
-      const int length = rows * (part ? size - n : n);
-      const double *source = work + part * rows * n;
-      if (single) EACH(k, length) ((float *)maps)[map_start[s][part] + k] = source[k];
-      else memcpy((double *)maps + map_start[s][part], source, length * sizeof(double));
-    }
+    const double *coupling = work + rows * n;
+    memcpy(maps->inverses + maps->start[s][0], work, rows * n * sizeof(double));
+    if (single) EACH(k, rows * (size - n)) ((float *)maps->couplings)[maps->start[s][1] + k] = coupling[k];
+    else memcpy((double *)maps->couplings + maps->start[s][1], coupling, rows * (size - n) * sizeof(double));
   }
 }

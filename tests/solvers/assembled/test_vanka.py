@@ -36,10 +36,18 @@ def unstructured_footing(dim):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
-def test_the_compiled_sweep_gives_the_displacement_and_flux_of_pcpatch(dim):
+@pytest.mark.parametrize("rollers", [False, True])
+def test_the_compiled_sweep_gives_the_displacement_and_flux_of_pcpatch(dim, rollers):
     problem = unstructured_footing(dim)
-    shared = {"mg_levels_damping": "0.4,0.7", "mg_levels_ksp_max_it": 2}
+    shared = {"mg_levels_damping": "0.4,0.7", "mg_levels_ksp_max_it": 2, "mg_storage_shift": 0.1}
+    if rollers:  # each preset holds its coarsest level in them in its own way, so leave that out
+        shared |= {"mg_coarse_ksp_type": "richardson", "mg_coarse_ksp_richardson_scale": 0}
+        shared |= {"mg_coarse_ksp_max_it": 1}
+    else:
+        bcs = [bc for bc in problem.bcs if not isinstance(bc, biot.Roller)]
+        problem = biot.BiotProblem(problem.mesh, problem.material, bcs)
     additive = {"mg_levels_sweep_type": "additive", "mg_levels_sweep_precision": "double"}
+    additive |= {"mg_parent_solves": False}
     natural = {"mg_levels_vanka_vertex_weight": 1}
     solvers = [
         preconditioner(problem, biot.solver_parameters(name) | shared | options)
