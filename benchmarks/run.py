@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from statistics import median
 
 from matplotlib.figure import Figure
 
@@ -13,10 +14,11 @@ from matplotlib.figure import Figure
 SIZES = {2: [(8, 3), (10, 4), (8, 5), (8, 6)], 3: [(2, 2), (4, 2), (4, 3)]}
 QUICK_SIZES = {2: [(8, 3), (8, 4)], 3: [(2, 2), (3, 2)]}
 TENTH = 1  # the index of the size that is about a tenth of the largest
+LONG_SECONDS = 30  # for a first step
 TIMES = ("first", "further", "new_dt")
 
 
-def measure(solver, dim, size, varied=False, ranks=1):
+def run_once(solver, dim, size, varied, ranks):
     """Run one solver in a process of its own."""
     command = [sys.executable, "-m", "benchmarks.measure", solver, *map(str, (dim, *size))]
     command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + command + ["--varied"] * varied
@@ -28,7 +30,15 @@ def measure(solver, dim, size, varied=False, ranks=1):
     return result
 
 
-def measure_all(sizes, vanka_sizes):
+def measure_all(sizes, vanka_sizes, repeats):
+    def measure(solver, dim, size, varied=False, ranks=1):
+        """Take the median of several runs, unless one is long enough to even out the noise."""
+        runs = [run_once(solver, dim, size, varied, ranks)]
+        while len(runs) < repeats and runs[0]["first"] < LONG_SECONDS:
+            runs.append(run_once(solver, dim, size, varied, ranks))
+        times = (key for key, value in runs[0].items() if isinstance(value, float))
+        return runs[0] | {key: median(run[key] for run in runs) for key in times}
+
     for dim, ladder in sizes.items():
         for size in ladder:
             for varied in (False, True) if size in (ladder[TENTH], ladder[-1]) else (False,):
@@ -112,7 +122,7 @@ def main():
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
     results = []
-    for result in measure_all(*((QUICK_SIZES, 1) if options.quick else (SIZES, 2))):
+    for result in measure_all(*((QUICK_SIZES, 1, 1) if options.quick else (SIZES, 2, 3))):
         results.append(result)
         (options.output / "results.json").write_text(json.dumps(results, indent=1))
     report(results)
