@@ -13,7 +13,7 @@ from firedrake_biot.solvers.operators import CondensedOperator
 
 PRECISIONS = ("auto", "single", "double")
 # Beyond these, single precision costs iterations: the condition of a star, and lambda / mu.
-_CONDITION_LIMIT, _LAME_LIMIT = 2e7, 1e4
+_CONDITION_LIMIT, _LAME_LIMIT = 2e7, 20
 
 
 def _aligned(count: int, dtype: type) -> np.ndarray:

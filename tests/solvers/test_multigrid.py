@@ -25,7 +25,9 @@ def test_the_2d_footing(squares, nu, sealed):
 
 
 @pytest.mark.parametrize("sealed", [False, True])
-@pytest.mark.parametrize("nu, k", [(0, 1e-16), (0.3, 1e-6), (0.3, 1), (0.4999999, 1)])
+@pytest.mark.parametrize(
+    "nu, k", [(0, 1e-16), (0.3, 1e-6), (0.3, 1), (0.499, 1e-6), (0.4999999, 1)]
+)
 def test_more_levels_cost_few_iterations_and_the_answer_is_the_direct_one(squares, nu, k, sealed):
     three, five = (footing(squares[level], soil(nu, k), sealed=sealed) for level in (2, 4))
     solver = solved(three)
@@ -167,7 +169,7 @@ def test_every_precision_gives_the_answer():
 
 
 def test_single_precision_is_chosen_only_where_it_converges_as_well(squares):
-    for nu, precision in [(0.49, "single"), (0.4999999, "double")]:
+    for nu, precision in [(0.45, "single"), (0.499, "double")]:
         problem = footing(squares[2], soil(nu))
         solver, exact = solved(problem), solved(problem, {"mg_levels_sweep_precision": "double"})
         assert finest_smoother(solver).maps.precision == precision
