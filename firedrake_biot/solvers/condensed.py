@@ -1,6 +1,5 @@
 """The default preconditioner: multigrid on the system with its pressure eliminated."""
 
-from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -20,6 +19,7 @@ from firedrake_biot.solvers.operators import (
 )
 from firedrake_biot.solvers.options import Options, describe
 from firedrake_biot.solvers.parents import with_parent_solves
+from firedrake_biot.solvers.pcmg import create_pcmg
 from firedrake_biot.solvers.system import has_null_space
 
 _NEARLY_INCOMPRESSIBLE = 1000  # lambda / mu, beyond which tetrahedra need twice the sweeps
@@ -97,39 +97,15 @@ class MultigridPC(MultigridBase):
         corrections = self._prolongations
         if self._solves_parents and operator.dt > 0:
             corrections = list(map(with_parent_solves, corrections, finer, self._transfers))
-        self.pc = self._create_cycle(pc, [coarsest_matrix(coarsest), *shells], corrections)
-        self.pc.setUp()
+        matrices = [coarsest_matrix(coarsest), *shells]
+        if has_null_space(pc):
+            make_invertible(matrices[0])
+        self.pc = create_pcmg(pc, matrices, corrections, sweeps=self._default_sweeps())
         self._divergence = finer[-1].divergence()
         self._compliance = -1 / finer[-1].capacity
         self._rhs, self._pressure = self._divergence.createVecs()
         self._solution = self._rhs.duplicate()
         self._basis_of: BiotOperator | None = None
-
-    def _create_cycle(
-        self, pc: PETSc.PC, matrices: Sequence[PETSc.Mat], prolongations: Sequence[PETSc.Mat]
-    ) -> PETSc.PC:
-        """Return a PCMG over some matrices, coarsest first, that is ready for `setUp`.
-
-        If the problem has a null space, this makes the coarsest matrix just invertible.
-        """
-        if has_null_space(pc):
-            make_invertible(matrices[0])
-        cycle = PETSc.PC().create(comm=pc.comm)
-        cycle.incrementTabLevel(1, parent=pc)
-        cycle.setOptionsPrefix(pc.getOptionsPrefix())
-        cycle.setOperators(matrices[-1])
-        cycle.setType("mg")
-        cycle.setMGLevels(len(matrices))
-        for index, matrix in enumerate(matrices):
-            cycle.getMGSmoother(index).setOperators(matrix)
-        for depth, sweeps in enumerate(self._default_sweeps(), 1):
-            cycle.getMGSmoother(len(matrices) - depth).setTolerances(max_it=sweeps)
-        for index, prolongation in enumerate(prolongations, 1):
-            cycle.setMGInterpolation(index, prolongation)
-        options = Options(pc)
-        with options.overridden("pc_type", "mg"), options.overridden("pc_mg_levels", len(matrices)):
-            cycle.setFromOptions()
-        return cycle
 
     def _split_extra(self, operator: BiotOperator, table: np.ndarray) -> list[PETSc.Mat | None]:
         """Add the pressure diagonal of any extra terms to the storage, and coarsen the rest."""

@@ -9,6 +9,7 @@ from firedrake.petsc import PETSc
 from firedrake_biot.solvers.assembled.scaled import Scaling, add
 from firedrake_biot.solvers.coarsest import make_invertible
 from firedrake_biot.solvers.options import Options
+from firedrake_biot.solvers.pcmg import create_pcmg
 
 _GALERKIN_SHARE = 0.01
 
@@ -47,26 +48,8 @@ class ScaledLevels:
             )
         ]
         self._make_coarsest_invertible(transfers[0])
-        cycle = PETSc.PC().create(comm=pc.comm)
-        cycle.incrementTabLevel(1, parent=pc)
-        cycle.setOptionsPrefix((pc.getOptionsPrefix() or "") + prefix)
-        cycle.setOperators(matrices[-1])
-        cycle.setType("mg")
-        cycle.setMGLevels(len(matrices))
-        for index, (matrix, scaling) in enumerate(zip(matrices, scalings, strict=True)):
-            cycle.getMGSmoother(index).setOperators(scaling.attach(matrix))
-        for index, transfer in enumerate(transfers, 1):
-            cycle.setMGInterpolation(index, transfer)
-        options = Options(cycle)
-        with (
-            options.overridden("pc_type", "mg"),
-            options.overridden("pc_mg_levels", len(matrices)),
-            # PCMG's own products would have empty rows for the fixed unknowns, and no scaling.
-            options.overridden("pc_mg_galerkin", "none"),
-        ):
-            cycle.setFromOptions()
-        cycle.setUp()
-        return cycle
+        attached = [each.attach(matrix) for matrix, each in zip(matrices, scalings, strict=True)]
+        return create_pcmg(pc, attached, transfers, prefix=prefix)
 
     def _make_coarsest_invertible(self, transfer: PETSc.Mat) -> None:
         coarsest = self.matrices[0]
