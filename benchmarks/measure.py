@@ -104,9 +104,10 @@ def best_time(action):
 def bandwidths(solver):
     """The bytes that a sweep on the finest level reads in a second, and those a copy moves."""
     cycle = solver.ksp.pc.getPythonContext().pc
-    maps = cycle.getMGSmoother(cycle.getMGLevels() - 1).getPythonContext().maps
+    smoother = cycle.getMGSmoother(cycle.getMGLevels() - 1).getPythonContext()
+    maps, (solves,) = smoother.maps, smoother.schedule.stages(1)
     x = np.ones(maps.stars.dofs.max() + 1, maps.dtype)
-    sweep = best_time(lambda: maps.sweep(0, maps.stars.count, None, x))
+    sweep = best_time(lambda: maps.sweep(solves, None, x))
     source, target = np.ones(2**25), np.ones(2**25)
     copy = best_time(lambda: np.copyto(target, source))
     return {

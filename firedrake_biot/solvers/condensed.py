@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from firedrake_biot.errors import InputError
 from firedrake_biot.solvers.coarsest import coarsest_matrix, make_invertible
 from firedrake_biot.solvers.hierarchy import coarsen_properties, shifted_properties
+from firedrake_biot.solvers.interpolation import Interpolation, inverse_inside_parents
 from firedrake_biot.solvers.multigrid import MultigridBase
 from firedrake_biot.solvers.operators import (
     BiotOperator,
@@ -18,7 +19,6 @@ from firedrake_biot.solvers.operators import (
     table_coefficients,
 )
 from firedrake_biot.solvers.options import Options, describe
-from firedrake_biot.solvers.parents import with_parent_solves
 from firedrake_biot.solvers.pcmg import create_pcmg
 from firedrake_biot.solvers.system import has_null_space
 
@@ -74,11 +74,18 @@ class MultigridPC(MultigridBase):
     def build_transfers(self) -> None:
         self._transfers = [level.transfer for level in self.levels if level.transfer is not None]
         self._prolongations = [
-            coarse.layout.distribute(
-                transfer.prolongation(coarse.fixed, fine.fixed, self.prolongation)
-            )
+            transfer.blocks(coarse.fixed, fine.fixed, self.prolongation)
             for (coarse, fine), transfer in zip(pairwise(self.levels), self._transfers, strict=True)
         ]
+        self._assembled: list[PETSc.Mat] = []
+
+    def _assembled_prolongations(self) -> list[PETSc.Mat]:
+        """Only extra terms need these, to be coarsened."""
+        self._assembled = self._assembled or [
+            transfer.coarse.distribute(transfer.assemble(blocks))
+            for transfer, blocks in zip(self._transfers, self._prolongations, strict=True)
+        ]
+        return self._assembled
 
     def build_cycle(self, pc: PETSc.PC, operator: BiotOperator) -> None:
         table = shifted_properties(operator, self.shift)
@@ -94,17 +101,21 @@ class MultigridPC(MultigridBase):
             for level, properties, extra in zip(self.levels, tables, extras, strict=True)
         )
         shells = [shell_matrix(each, each.layout.owned, pc.comm) for each in finer]
-        corrections = self._prolongations
-        if self._solves_parents and operator.dt > 0:
-            corrections = list(map(with_parent_solves, corrections, finer, self._transfers))
+        solves = self._solves_parents and operator.dt > 0
+        corrections = [
+            Interpolation(
+                transfer, blocks, inverse_inside_parents(fine, transfer) if solves else None
+            ).matrix()
+            for fine, transfer, blocks in zip(
+                finer, self._transfers, self._prolongations, strict=True
+            )
+        ]
         matrices = [coarsest_matrix(coarsest), *shells]
         if has_null_space(pc):
             make_invertible(matrices[0])
         self.pc = create_pcmg(pc, matrices, corrections, sweeps=self._default_sweeps())
-        self._divergence = finer[-1].divergence()
-        self._compliance = -1 / finer[-1].capacity
-        self._rhs, self._pressure = self._divergence.createVecs()
-        self._solution = self._rhs.duplicate()
+        self._finest = finer[-1]
+        self._solution, self._rhs = shells[-1].createVecs()
         self._basis_of: BiotOperator | None = None
 
     def _split_extra(self, operator: BiotOperator, table: np.ndarray) -> list[PETSc.Mat | None]:
@@ -120,7 +131,7 @@ class MultigridPC(MultigridBase):
         scale = extras[0].createVecLeft()
         scale.array_w[:] = reciprocal(operator.basis)
         extras[0].diagonalScale(scale, scale)
-        for prolongation in reversed(self._prolongations):
+        for prolongation in reversed(self._assembled_prolongations()):
             extras.insert(0, extras[0].ptap(prolongation))
         return list(extras)
 
@@ -131,13 +142,10 @@ class MultigridPC(MultigridBase):
             self._basis_of, self._inverse_basis = operator, reciprocal(operator.basis)
         owned, residual, correction = operator.layout.owned, x.array_r, y.array_w
         np.multiply(residual[:owned], self._inverse_basis, out=self._rhs.array_w)
-        np.multiply(residual[owned:], self._compliance, out=self._pressure.array_w)
-        self._divergence.multTransposeAdd(self._pressure, self._rhs, self._rhs)
+        self._finest.condense(residual[owned:], self._rhs.array_w)
         self.pc.apply(self._rhs, self._solution)
-        self._divergence.mult(self._solution, self._pressure)
+        self._finest.recover(residual[owned:], self._solution.array_r, correction[owned:])
         np.multiply(self._solution.array_r, self._inverse_basis, out=correction[:owned])
-        np.add(self._pressure.array_r, residual[owned:], out=correction[owned:])
-        correction[owned:] *= self._compliance
         correction[operator.fixed_rows] = residual[operator.fixed_rows]
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:

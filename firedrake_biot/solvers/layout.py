@@ -1,5 +1,7 @@
 """The cells and the unknowns of one mesh, as arrays for the compiled kernels."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from math import factorial
 
@@ -16,7 +18,6 @@ from firedrake_biot.solvers.kernels import Kernels
 _ASKEW = np.array([0.8191725133961645, 0.3710436067037892, 0.1497004779019703])
 # Firedrake's facet coefficients count outwards, or inwards, in this pattern on the reference cell.
 _REFERENCE_SIGNS = {2: (1, -1, 1), 3: (1, -1, 1, -1)}
-_UNITS = {4: MPI.FLOAT, 8: MPI.DOUBLE}
 
 
 def area_vectors(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -169,7 +170,7 @@ class Layout:
     def fill_ghosts(self, local: np.ndarray) -> None:
         """Copy the owners' values to the ghosts of a local vector."""
         if self.comm.size > 1:
-            unit = _UNITS[local.itemsize]
+            unit = MPI.Datatype.fromcode(local.dtype.char)
             arguments = (unit, local[: self.owned], local[self.owned :], MPI.REPLACE)
             self._ghosts.bcastBegin(*arguments)
             self._ghosts.bcastEnd(*arguments)
@@ -177,10 +178,36 @@ class Layout:
     def add_ghosts(self, local: np.ndarray) -> None:
         """Add the ghosts of a local vector to their owners' values."""
         if self.comm.size > 1:
-            unit = _UNITS[local.itemsize]
+            unit = MPI.Datatype.fromcode(local.dtype.char)
             arguments = (unit, local[self.owned :], local[: self.owned], MPI.SUM)
             self._ghosts.reduceBegin(*arguments)
             self._ghosts.reduceEnd(*arguments)
+
+    @cached_property
+    def _work(self) -> np.ndarray:
+        return np.empty((2, self.size))
+
+    def with_ghosts(self, owned: np.ndarray, work: np.ndarray | None = None) -> np.ndarray:
+        """Return a local vector: `owned` itself if that will do, or else a copy in `work`.
+
+        Without `work`, the copy lasts until the next call.
+        """
+        if self.comm.size == 1 and (work is None or work.dtype == owned.dtype):
+            return owned
+        work = self._work[0] if work is None else work
+        work[: self.owned] = owned
+        self.fill_ghosts(work)
+        return work
+
+    @contextmanager
+    def summing(self, owned: np.ndarray) -> Iterator[np.ndarray]:
+        """Give a local vector of zeros to add to. The sums over the ranks end up in `owned`."""
+        local = owned if self.comm.size == 1 else self._work[1]
+        local.fill(0)
+        yield local
+        if local is not owned:
+            self.add_ghosts(local)
+            owned[:] = local[: self.owned]
 
     def mark(self, positions: np.ndarray) -> np.ndarray:
         """Return a local mask of the unknowns that any rank lists."""

@@ -12,9 +12,10 @@ from firedrake_biot.solvers.kernels import Record
 from firedrake_biot.solvers.layout import Layout
 
 
-def shell_matrix(context: object, owned: int, comm: object) -> PETSc.Mat:
-    """Wrap an object with a `mult` method as a square PETSc matrix."""
-    matrix = PETSc.Mat().createPython(((owned, None),) * 2, context, comm=comm)
+def shell_matrix(context: object, rows: int, comm: object, columns: int | None = None) -> PETSc.Mat:
+    """Wrap an object with a `mult` method as a PETSc matrix of some local size, by default square."""
+    sizes = ((rows, None), (rows if columns is None else columns, None))
+    matrix = PETSc.Mat().createPython(sizes, context, comm=comm)
     matrix.setUp()
     return matrix
 
@@ -73,19 +74,6 @@ class CellOperator:
         ratios = self.coefficients.lame / self.coefficients.shear
         return self.layout.comm.allreduce(ratios.max(initial=0), MPI.MAX)
 
-    def _act(
-        self,
-        x: np.ndarray,
-        y: np.ndarray,
-        pressure: np.ndarray | None = None,
-        mass: np.ndarray | None = None,
-    ) -> None:
-        layout = self.layout
-        layout.fill_ghosts(x)
-        y.fill(0)
-        layout.kernels("add_action", self.cells, layout.cell_count, x, pressure, y, mass)
-        layout.add_ghosts(y)
-
 
 class BiotOperator(CellOperator):
     """The matrix that Firedrake would assemble for `bilinear_form` plus `extra`, with conditions.
@@ -110,11 +98,19 @@ class BiotOperator(CellOperator):
         self.basis[layout.solid_count :] *= dt
         self._x, self._y = np.empty(layout.size), np.empty(layout.size)
 
+    def _act(self, pressure: np.ndarray, mass: np.ndarray) -> None:
+        """Take `_x` and a pressure to `_y` and the mass balance."""
+        layout, x, y = self.layout, self._x, self._y
+        layout.fill_ghosts(x)
+        y.fill(0)
+        layout.kernels("add_action", self.cells, layout.cell_count, x, pressure, y, mass)
+        layout.add_ghosts(y)
+
     @PETSc.Log.EventDecorator("BiotMult")
     def mult(self, mat: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
         owned, source, result = self.layout.owned, x.array_r, y.array_w
         np.multiply(source[:owned], self.basis, out=self._x[:owned])
-        self._act(self._x, self._y, source[owned:], result[owned:])
+        self._act(source[owned:], result[owned:])
         np.multiply(self._y[:owned], self.basis, out=result[:owned])
         result[self.fixed_rows] = 0 if self.extra else source[self.fixed_rows]
         if self.extra:
@@ -127,7 +123,7 @@ class BiotOperator(CellOperator):
         np.multiply(state.array_r[:owned], layout.basis[:owned], out=self._x[:owned])
         self._x[layout.solid_count : owned] *= self.dt
         mass = np.empty(layout.cell_count)
-        self._act(self._x, self._y, state.array_r[owned:], mass)
+        self._act(state.array_r[owned:], mass)
         residual.array_w[:owned] += self._y[:owned] * self.basis
         residual.array_w[owned:] += mass
 
@@ -158,19 +154,11 @@ class CondensedOperator(CellOperator):
     It acts on the layout's unknowns, which must be zero where they are fixed, and needs storage.
     """
 
-    @cached_property
-    def _work(self) -> np.ndarray:
-        return np.empty((2, self.layout.size))
-
     @PETSc.Log.EventDecorator("BiotLevelMult")
     def mult(self, mat: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        owned = self.layout.owned
-        if self.layout.comm.size == 1:
-            self._act(x.array_r, y.array_w)
-        else:
-            self._work[0, :owned] = x.array_r
-            self._act(*self._work)
-            y.array_w[:] = self._work[1, :owned]
+        layout, source = self.layout, self.layout.with_ghosts(x.array_r)
+        with layout.summing(y.array_w) as sums:
+            layout.kernels("add_action", self.cells, layout.cell_count, source, None, sums, None)
         y.array_w[self.fixed_rows] = 0
         if self.extra:
             self.extra.multAdd(x, y, y)
@@ -180,15 +168,29 @@ class CondensedOperator(CellOperator):
         """The rows of `extra` for the local unknowns, ghosts included."""
         return self.layout.localise(self.extra) if self.extra else None
 
-    def divergence(self) -> PETSc.Mat:
-        """The matrix of alpha div u + div w, integrated over each cell."""
-        layout, cells = self.layout, slice(self.layout.cell_count)
-        signs, columns = layout.signs[cells], layout.dofs[cells, -2 * layout.dim - 2 :]
-        values = np.hstack([self.coefficients.alpha[cells, None] * signs, signs])
-        values[self.fixed[columns]] = 0
-        starts = np.arange(len(values) + 1) * values.shape[1]
-        shape = (layout.cell_count, layout.size)
-        return layout.distribute(csr_array((values.ravel(), columns.ravel(), starts), shape=shape))
+    @cached_property
+    def _pressure_terms(self) -> np.ndarray:
+        return np.column_stack([self.coefficients.alpha[: self.layout.cell_count], self.capacity])
+
+    def condense(self, mass: np.ndarray, loads: np.ndarray) -> None:
+        """Move the right-hand side of the mass balance into `loads`, that of the other rows."""
+        layout = self.layout
+        local = layout.with_ghosts(loads)
+        local[layout.owned :] = 0
+        layout.kernels(
+            "add_pressure_loads", self.cells, layout.cell_count, self._pressure_terms, mass, local
+        )
+        layout.add_ghosts(local)
+        if local is not loads:
+            loads[:] = local[: layout.owned]
+        loads[self.fixed_rows] = 0
+
+    def recover(self, mass: np.ndarray, x: np.ndarray, pressure: np.ndarray) -> None:
+        """Find the pressure that goes with x, for a right-hand side of the mass balance."""
+        layout, terms, local = self.layout, self._pressure_terms, self.layout.with_ghosts(x)
+        layout.kernels(
+            "recover_pressure", self.cells, layout.cell_count, terms, mass, local, pressure
+        )
 
     def assemble(self, chosen: np.ndarray | None = None) -> PETSc.Mat:
         """Return the operator as a sparse matrix, with ones on the diagonal where it is fixed.

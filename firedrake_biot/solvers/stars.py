@@ -7,13 +7,15 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse import csr_array
 
-from firedrake_biot.solvers.kernels import PADDING, Record, sparse_record
+from firedrake_biot.solvers.kernels import LANES, PADDING, Record, sparse_record
 from firedrake_biot.solvers.layout import Layout, hash_rows
 from firedrake_biot.solvers.operators import CondensedOperator
 
-PRECISIONS = ("auto", "single", "double")
+PRECISIONS = ("auto", "half", "single", "double")
+_CODES = {"double": 0, "single": 1, "half": 2}  # as the kernels have them
 # Beyond these, single precision costs iterations: the condition of a star, and lambda / mu.
 _CONDITION_LIMIT, _LAME_LIMIT = 2e7, 20
+_CACHE_BYTES = 2**24  # maps that are larger than this stream from memory
 
 
 def _aligned(count: int, dtype: type) -> np.ndarray:
@@ -23,12 +25,16 @@ def _aligned(count: int, dtype: type) -> np.ndarray:
     return padded[-padded.ctypes.data % 64 // size :][:count]
 
 
+def _padded(counts: np.ndarray) -> np.ndarray:
+    return -(-counts // PADDING) * PADDING
+
+
 class Stars:
     """The cells and the free unknowns around each of some vertices, in a congruent order."""
 
     @PETSc.Log.EventDecorator("BiotStars")
     def __init__(self, layout: Layout, fixed: np.ndarray, centres: np.ndarray) -> None:
-        self.centres, self.count = centres, len(centres)
+        self.count = len(centres)
         by_shape = np.argsort(layout.shape_keys, kind="stable").astype(np.int32)
         corners = layout.vertices[by_shape].T.ravel()
         entries = (np.ones(len(corners), np.int8), (corners, np.arange(len(corners))))
@@ -45,7 +51,20 @@ class Stars:
         place = np.full(layout.size, -1, np.int32)
         layout.kernels("number_stars", geometry, self.record, self.count, fixed, place, self.hashes)
         self.dofs = self.dofs[: self.dof_start[-1]]
-        self.rows = -(-self.inner_count.astype(np.int64) // PADDING) * PADDING
+        self.rows = _padded(self.inner_count.astype(np.int64))
+        self.most_rows = int(self.rows.max(initial=PADDING))
+
+    def map_bytes(self, chosen: np.ndarray, precision: str) -> np.ndarray:
+        """The sizes of the inverses, and those of the couplings, of some stars."""
+        inner, rows = self.inner_count[chosen].astype(np.int64), self.rows[chosen]
+        halo = np.diff(self.dof_start)[chosen] - inner
+        if precision == "double":
+            return 8 * rows * np.array([inner, halo])
+        tiles = -(-inner // LANES)
+        triangles = LANES**2 * tiles * (tiles + 1) // 2
+        if precision == "single":
+            return 4 * np.array([triangles, rows * halo])
+        return 4 * np.array([triangles, rows + _padded(halo) + rows * ((halo + 1) // 2)])
 
 
 class StarMaps:
@@ -65,35 +84,45 @@ class StarMaps:
         _, first, kind = np.unique(self._keys(operator), return_index=True, return_inverse=True)
         # In the order of first use, maps that are not shared stream through the memory.
         models = np.sort(first).astype(np.int32)
-        columns = np.array([stars.inner_count, np.diff(stars.dof_start) - stars.inner_count])
-        self._sizes = sizes = stars.rows[models] * columns[:, models]
-        starts = np.cumsum(sizes, axis=1) - sizes
-        self._map_start = starts.T.take(np.searchsorted(models, first)[kind], axis=0)
+        self._model_of = np.searchsorted(models, first)[kind]
         self.distinct = len(models)
 
-        self._row_start = np.concatenate([[0], np.cumsum(stars.rows)])
-        single, limit = precision == "single", sys.float_info.max
+        wanted, limit = [precision], sys.float_info.max / 2
         if precision == "auto":
-            single, limit = operator.largest_lame_ratio() <= _LAME_LIMIT, _CONDITION_LIMIT
-        if not (single and self._build(operator, models, "single", limit)):
+            wanted, limit = self._candidates(operator, models), _CONDITION_LIMIT
+        if not any(
+            self._build(operator, models, each, limit) for each in wanted if each != "double"
+        ):
             self._build(operator, models, "double", sys.float_info.max)
+
+    def _candidates(self, operator: CondensedOperator, models: np.ndarray) -> list[str]:
+        """The precisions to try before double."""
+        if operator.largest_lame_ratio() > _LAME_LIMIT:
+            return []
+        layout, size = operator.layout, self.stars.map_bytes(models, "single").sum()
+        # Half precision can cost an iteration, which only the large maps of 3D repay.
+        streams = layout.dim == 3 and layout.comm.allreduce(size, MPI.MAX) > _CACHE_BYTES
+        return ["half", "single"] if streams else ["single"]
 
     def _build(
         self, operator: CondensedOperator, models: np.ndarray, precision: str, limit: float
     ) -> bool:
         """Build the maps. Give up, and return False, if a star's condition exceeds `limit`."""
-        self.precision, single = precision, precision == "single"
-        self.dtype = real = np.float32 if single else np.float64
-        self._inverses = _aligned(self._sizes[0].sum(), np.float64)
-        self._couplings = _aligned(self._sizes[1].sum(), real)
-        self._particular = _aligned(self._row_start[-1], real)
-        self._maps = Record(self._map_start, self._inverses, self._couplings)
-        work = _aligned(self._sizes.sum(axis=0).max(initial=0), np.float64)
+        stars, self.precision = self.stars, precision
+        self.dtype = np.float64 if precision == "double" else np.float32
+        sizes = stars.map_bytes(models, precision)
+        starts = (np.cumsum(sizes, axis=1) - sizes).T.take(self._model_of, axis=0)
+        self._inverses, self._couplings = (_aligned(size, np.uint8) for size in sizes.sum(axis=1))
+        self._partial = _aligned(stars.rows.sum(), self.dtype)
+        partial_starts = self._partial.itemsize * (np.cumsum(stars.rows) - stars.rows)
+        starts = np.column_stack([starts, partial_starts])
+        self._maps = Record(starts, self._inverses, self._couplings)
+        work = _aligned(stars.most_rows * np.diff(stars.dof_start).max(initial=0), np.float64)
         place, worst = np.full(operator.layout.size, -1, np.int32), np.ones(1)
         self._kernels(
             "build_maps",
             *(operator.cells, self.stars.record, sparse_record(operator.local_extra)),
-            *(models, len(models), self._maps, single, limit, place, work, worst),
+            *(models, len(models), self._maps, _CODES[precision], limit, place, work, worst),
         )
         # Ranks exchange the solution in this precision, so they must agree on it.
         return operator.layout.comm.allreduce(worst[0] <= limit, MPI.LAND)
@@ -118,22 +147,21 @@ class StarMaps:
     @property
     def traffic(self) -> int:
         """The bytes of maps, indices and partial solutions that a repeated sweep reads."""
-        return self._couplings.nbytes + self.stars.dofs.nbytes + self._particular.nbytes
+        return self._couplings.nbytes + self.stars.dofs.nbytes + self._partial.nbytes
 
     def sweep(
         self,
-        first: int,
-        end: int,
+        solves: np.ndarray,
         rhs: np.ndarray | None,
         x: np.ndarray,
         change: np.ndarray | None = None,
     ) -> None:
-        """Solve on a range of stars in turn. With no `rhs`, it is the same as last time.
+        """Do some solves of a `Schedule`. With no `rhs`, it is the same as last time.
 
         With `change`, x stays as it is, and the stars' updates are added to `change`.
         """
         self._kernels(
-            f"sweep_{self.precision}",
-            *(self.stars.record, int(first), int(end), self._maps),
-            *(rhs, self._particular[self._row_start[first] :], x, change),
+            "sweep",
+            *(_CODES[self.precision], self.stars.record, self.stars.most_rows, self._maps),
+            *(self.nbytes > _CACHE_BYTES, solves, len(solves), rhs, self._partial, x, change),
         )

@@ -10,11 +10,11 @@ from firedrake_biot.solvers.layout import Layout
 from firedrake_biot.solvers.lines import line_solves
 from firedrake_biot.solvers.operators import CondensedOperator
 from firedrake_biot.solvers.options import Options, describe
-from firedrake_biot.solvers.phases import vertex_phases
+from firedrake_biot.solvers.schedule import Schedule
 from firedrake_biot.solvers.stars import PRECISIONS, StarMaps, Stars
 
-# The numbering of stars outlives a change of material or dt. A layout belongs to one solver.
-_STARS: WeakKeyDictionary[Layout, Stars] = WeakKeyDictionary()
+# The order and the numbering of stars outlive a change of material or dt. A layout has one solver.
+_STARS: WeakKeyDictionary[Layout, tuple[Schedule, Stars]] = WeakKeyDictionary()
 
 
 class SweepKSP:
@@ -54,62 +54,53 @@ class SweepKSP:
         if not isinstance(operator, CondensedOperator):
             raise InputError("SweepKSP smooths the levels of MultigridPC, and nothing else.")
         self._layout = layout = operator.layout
-        phases, phase_count = vertex_phases(layout)
-        centres = np.argsort(phases, kind="stable")
-        self._phase_start = np.searchsorted(phases[centres], np.arange(phase_count + 1))
-        stars = _STARS.get(layout)
-        if stars is None or not np.array_equal(stars.centres, centres):
-            stars = _STARS[layout] = Stars(layout, operator.fixed, centres)
+        if layout not in _STARS:
+            schedule = Schedule(layout)
+            _STARS[layout] = schedule, Stars(layout, operator.fixed, schedule.centres)
+        self.schedule, stars = _STARS[layout]
         self.maps = StarMaps(operator, stars, self._precision)
         prefix = f"{ksp.getOptionsPrefix()}sweep_lines_"
         self.lines = line_solves(operator, self._stretch, prefix) if self._use_lines else []
         self._rhs_state: tuple[int, int] | None = None
-        self._rhs, self._x = np.empty(layout.size), np.empty(layout.size, self.maps.dtype)
+        self._x = np.empty(layout.size, self.maps.dtype)
 
     @PETSc.Log.EventDecorator("BiotSweep")
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        layout = self._layout
+        layout, is_additive = self._layout, self._type == "additive"
         is_new = (b.id, b.stateGet()) != self._rhs_state
-        rhs = self._local(b.array_r, self._rhs) if is_new else None
         # Lines work on x itself, so they need the local copy back after every sweep.
-        every = range(ksp.max_it)
-        for sweeps in [[index] for index in every] if self.lines else [list(every)]:
-            local = self._local(x.array_w, self._x)
-            for index in sweeps:
-                if self._type == "additive":
-                    self._add(rhs, local, self._dampings[index % len(self._dampings)])
-                else:
-                    self._multiply(rhs, local)
-                rhs, self._rhs_state = None, (b.id, b.stateGet())
+        together = 1 if self.lines or is_additive else max(ksp.max_it, 1)
+        for index in range(0, ksp.max_it, together):
+            rhs = layout.with_ghosts(b.array_r) if is_new and index == 0 else None
+            local = layout.with_ghosts(x.array_w, self._x)
+            if is_additive:
+                self._add(rhs, local, self._dampings[index % len(self._dampings)])
+            else:
+                self._multiply(rhs, local, together)
+            self._rhs_state = (b.id, b.stateGet())
             if local is self._x:
                 x.array_w[:] = local[: layout.owned]
             for colour in self.lines:
                 colour.relax(b, x)
         ksp.its, ksp.reason = ksp.max_it, PETSc.KSP.ConvergedReason.CONVERGED_ITS
 
-    def _local(self, owned: np.ndarray, work: np.ndarray) -> np.ndarray:
-        if self._layout.comm.size == 1 and owned.dtype == work.dtype:
-            return owned
-        work[: len(owned)] = owned
-        self._layout.fill_ghosts(work)
-        return work
-
-    def _multiply(self, rhs: np.ndarray | None, x: np.ndarray) -> None:
+    def _multiply(self, rhs: np.ndarray | None, x: np.ndarray, sweeps: int) -> None:
         layout, ghosts = self._layout, x[self._layout.owned :]
-        for first, end in zip(self._phase_start, self._phase_start[1:], strict=False):
+        for index, solves in enumerate(self.schedule.stages(sweeps)):
+            if index:
+                layout.fill_ghosts(x)
             before = ghosts.copy()
-            self.maps.sweep(first, end, rhs, x)
+            self.maps.sweep(solves, rhs, x)
             ghosts -= before
             layout.add_ghosts(x)
-            layout.fill_ghosts(x)
 
     def _add(self, rhs: np.ndarray | None, x: np.ndarray, damping: float) -> None:
         layout, change = self._layout, np.zeros_like(x)
-        self.maps.sweep(0, self.maps.stars.count, rhs, x, change)
+        for solves in self.schedule.stages(1):
+            self.maps.sweep(solves, rhs, x, change)
         layout.add_ghosts(change)
         change[np.unique(layout.vertex_dofs)] *= layout.dim
         x += damping / layout.dim * change
-        layout.fill_ghosts(x)
 
     def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
         maps, total = self.maps, self._layout.comm.allreduce

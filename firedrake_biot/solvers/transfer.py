@@ -1,16 +1,17 @@
 """The prolongation between two levels, which keeps divergence-free fields divergence-free."""
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
-from firedrake_biot.solvers.layout import Layout, area_vectors
+from firedrake_biot.solvers.blocks import Blocks
+from firedrake_biot.solvers.layout import Layout, area_vectors, hash_rows
 from firedrake_biot.solvers.refinement import Families, Split, families
 
 PROLONGATIONS = ("balanced", "paper", "standard")
-_CHUNK = 2048  # parents whose matrices fit in the cache together
 
 
 def _correction(split: Split, kind: str) -> np.ndarray:
@@ -88,51 +89,64 @@ class Transfer:
         return coarse.mark(np.concatenate(marked))
 
     @PETSc.Log.EventDecorator("BiotProlongation")
-    def prolongation(
-        self, coarse_fixed: np.ndarray, fine_fixed: np.ndarray, kind: str = "balanced"
-    ) -> csr_array:
-        """Return the rows of the owned fine unknowns, over the local coarse unknowns.
+    def blocks(self, coarse_fixed: np.ndarray, fine_fixed: np.ndarray, kind: str) -> list[Blocks]:
+        """Return the prolongation from the local coarse unknowns to the owned fine ones.
 
         It interpolates, zeroes what is fixed, and then corrects the facets inside each parent.
         """
-        coarse, sides = self.coarse, self.coarse.dim + 1
-        width = sides * sides
-        entries = np.zeros((self.fine.size, width))
-        columns = np.zeros((self.fine.size, width), dtype=np.int32)
-        for family in self._families:
-            for first in range(0, len(family.parents), _CHUNK):
-                chunk = slice(first, first + _CHUNK)
-                parents = family.parents[chunk]
-                dofs = coarse.dofs[parents]
-                weights = np.where(coarse_fixed[dofs], 0.0, 1.0)
-                weights[:, -2 * sides :] *= np.tile(coarse.signs[parents], 2)
-                for rows, part, block in self._blocks(family, chunk, fine_fixed, kind):
-                    entries[rows, : block.shape[-1]] = block * weights[:, None, part]
-                    columns[rows, : block.shape[-1]] = dofs[:, None, part]
-        owned = self.fine.owned
-        matrix = csr_array(
-            (entries[:owned].ravel(), columns[:owned].ravel(), np.arange(owned + 1) * width),
-            shape=(owned, coarse.size),
-        )
-        matrix.eliminate_zeros()
-        return matrix
-
-    def _blocks(
-        self, family: Families, chunk: slice, fixed: np.ndarray, kind: str
-    ) -> list[tuple[np.ndarray, slice, np.ndarray]]:
-        """For some parents: fine rows, a part of the parent's unknowns, and the entries between."""
-        split, sides = family.split, self.coarse.dim + 1
-        corners = self.coarse.coordinates[self.coarse.vertices[family.parents[chunk]]]
-        values, fluxes = _solid_blocks(split, area_vectors(corners)[0])
-        point_dofs = family.point_dofs[chunk].reshape(len(corners), -1)
-        solid, fluid = family.solid_facets[chunk], family.fluid_facets[chunk]
-        signs = family.signs[chunk, :, None]
-        values[fixed[point_dofs]] = 0
-        fluxes[fixed[solid]] = 0
-        fluxes = _correction(split, kind) @ fluxes
-        flows = np.where(fixed[fluid][..., None], 0, split.fluid_fluxes)
-        return [
-            (point_dofs, slice(-sides), values),
-            (solid, slice(-sides), signs * fluxes),
-            (fluid, slice(-sides, None), signs * flows),
+        blocks = [
+            part
+            for family in self._families
+            if len(family.parents)
+            for part in self._family_blocks(family, coarse_fixed, fine_fixed, kind)
         ]
+        # Parents agree on the rows that they share, so leave each to one of them.
+        taken = fine_fixed | (np.arange(self.fine.size) >= self.fine.owned)
+        writer = np.empty(self.fine.size, np.int32)
+        for rows in (part.rows.ravel() for part in blocks):
+            writer[rows] = entries = np.arange(len(rows), dtype=np.int32)
+            is_spare = taken[rows] | (writer[rows] != entries)
+            taken[rows] = True
+            rows[is_spare] = -1
+        return blocks
+
+    def assemble(self, blocks: Iterable[Blocks]) -> csr_array:
+        """Return the sum of some `blocks`."""
+        shape = (self.fine.owned, self.coarse.size)
+        return sum((part.tocsr(shape) for part in blocks), csr_array(shape))
+
+    def prolongation(
+        self, coarse_fixed: np.ndarray, fine_fixed: np.ndarray, kind: str = "balanced"
+    ) -> csr_array:
+        """Return the prolongation as a sparse matrix."""
+        return self.assemble(self.blocks(coarse_fixed, fine_fixed, kind))
+
+    def _family_blocks(
+        self, family: Families, coarse_fixed: np.ndarray, fine_fixed: np.ndarray, kind: str
+    ) -> tuple[Blocks, Blocks]:
+        """The blocks of the displacement and of the flux, with all the rows of each parent."""
+        coarse, split, parents = self.coarse, family.split, family.parents
+        sides = coarse.dim + 1
+        fixed_facets = fine_fixed[family.solid_facets]
+        keys = hash_rows((family.signs * (1 + fixed_facets)).astype(np.int64))
+        keys += coarse.shape_keys[parents] * np.uint64(0x9E3779B97F4A7C15)
+        _, models, kinds = np.unique(keys, return_index=True, return_inverse=True)
+
+        corners = coarse.coordinates[coarse.vertices[parents[models]]]
+        values, fluxes = _solid_blocks(split, area_vectors(corners)[0])
+        fluxes[fixed_facets[models]] = 0
+        fine_signs, coarse_signs = (
+            family.signs[models, :, None],
+            coarse.signs[parents[models], None],
+        )
+        solid = np.hstack([values, fine_signs * (_correction(split, kind) @ fluxes)])
+        solid[..., -sides:] *= coarse_signs
+        fluid = fine_signs * split.fluid_fluxes * coarse_signs
+
+        rows = np.hstack([family.point_dofs.reshape(len(parents), -1), family.solid_facets])
+        columns = coarse.dofs[parents]
+        columns[coarse_fixed[columns]] = -1
+        return (
+            Blocks(rows, columns[:, :-sides], solid, kinds),
+            Blocks(family.fluid_facets.copy(), columns[:, -sides:], fluid, kinds),
+        )

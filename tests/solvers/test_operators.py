@@ -9,9 +9,9 @@ from sample_meshes import unstructured_mesh
 import firedrake_biot as biot
 from benchmarks.footing import footing
 from firedrake_biot.solvers.hierarchy import build_levels, shifted_properties
+from firedrake_biot.solvers.interpolation import inverse_inside_parents
 from firedrake_biot.solvers.krylov import residual_weights
 from firedrake_biot.solvers.operators import CondensedOperator
-from firedrake_biot.solvers.parents import inverse_inside_parents
 from firedrake_biot.solvers.system import BiotSystem
 
 
@@ -75,5 +75,5 @@ def test_parent_solves_invert_the_operator_inside_each_coarse_cell(dim):
     block = as_scipy(condensed.assemble())[rows][:, rows].toarray()
     expected = np.zeros((layout.size, layout.size))
     expected[np.ix_(rows, rows)] = np.linalg.inv(block)
-    inverse = as_scipy(inverse_inside_parents(condensed, transfer)).toarray()
+    inverse = inverse_inside_parents(condensed, transfer).tocsr(expected.shape).toarray()
     np.testing.assert_allclose(inverse, expected, atol=1e-10 * abs(expected).max())

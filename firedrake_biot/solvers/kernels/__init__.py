@@ -9,7 +9,11 @@ from mpi4py import MPI
 from pyop2.compilation import load
 from scipy.sparse import csr_array
 
-_SOURCES = ("cell.h", "operator.c", "stars.c", "parents.c", "sweep.c")
+_SOURCES = (
+    *("cell.h", "operator.c", "blocks.c"),
+    *("triangle.c", "half.c", "dense.c", "product.c", "stars.c", "parents.c", "sweep.c"),
+)
+_TYPES = {"double": "double", "single": "float"}  # product.c is a template for these
 # The sources choose their own vectors and order of sums. The compiler's choices halve the speed.
 _FLAGS = (
     "-fno-tree-vectorize",
@@ -18,7 +22,7 @@ _FLAGS = (
     "-Wno-psabi",
     "-Wno-uninitialized",
 )
-PADDING = 16
+LANES, PADDING = 8, 16
 
 
 class Record:
@@ -42,13 +46,13 @@ class Kernels:
     """The kernels for one dimension. PyOP2 compiles them once and keeps them in its cache."""
 
     def __init__(self, dim: int, comm: MPI.Comm) -> None:
-        *sources, sweep = (files(__name__).joinpath(name).read_text() for name in _SOURCES)
-        sweeps = (
-            f"#define TYPED(name) name##_{precision}\n#define REAL {real}\n{sweep}\n"
-            "#undef TYPED\n#undef REAL"
-            for precision, real in (("double", "double"), ("single", "float"))
+        sources = {name: files(__name__).joinpath(name).read_text() for name in _SOURCES}
+        sources["product.c"] = "".join(
+            f"#define TYPED(name) name##_{precision}\n#define REAL {real}\n"
+            f"{sources['product.c']}#undef TYPED\n#undef REAL\n"
+            for precision, real in _TYPES.items()
         )
-        code = "\n".join([f"#define DIM {dim}", *sources, *sweeps])
+        code = "\n".join([f"#define DIM {dim}", *sources.values()])
         self._library = load(code, "c", cppargs=_FLAGS, comm=comm)
 
     def __call__(self, name: str, *arguments: np.ndarray | Record | float | None) -> None:

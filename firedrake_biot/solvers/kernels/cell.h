@@ -15,13 +15,22 @@
 #define SOLID (NV * DIM)       /* where the fluxes of the displacement start */
 #define FLUID (SOLID + NV)     /* where the fluxes of the fluid start */
 #define NDOF (FLUID + NV)
+#define CHILDREN (1 << DIM)
+#define INSIDE (DIM == 2 ? 3 : 8) /* facets between the children */
 #define NPROP (4 + DIM * DIM)
 #define LANES 8
+#define PADDING 16             /* the columns of maps are whole vectors of floats */
 #define EACH(i, n) for (int i = 0; i < (n); i++)
-#define UNROLLED(i, n) _Pragma("GCC unroll 16") EACH(i, n)
+#define UNROLLED(i, n) _Pragma("GCC unroll 32") EACH(i, n)
 #define INLINE static inline __attribute__((always_inline))
 
 typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
+typedef int64_t mask __attribute__((vector_size(8 * LANES), aligned(8)));
+/* A vector of what an expression in `l` gives for each lane. Setting lanes one by one is much slower. */
+#define LANE(k, value) ({ const int l = k; value; })
+#define GATHER(value) \
+  (lanes){LANE(0, value), LANE(1, value), LANE(2, value), LANE(3, value), LANE(4, value), LANE(5, value), LANE(6, value), LANE(7, value)}
+#define LANE_NUMBERS (mask){0, 1, 2, 3, 4, 5, 6, 7}
 
 typedef struct {
   const int32_t (*vertices)[NV];
@@ -49,15 +58,21 @@ static const int EDGE[NEDGE][2] = {{0, 1}, {0, 2}, {0, 3}, {1, 2}, {1, 3}, {2, 3
 static const double BUBBLE_SCALE = 60, MEAN = 1. / 20, SAME = 4. / 840, ADJACENT = 2. / 840, APART = 1. / 840;
 #endif
 
-INLINE int smaller(int a, int b) { return a < b ? a : b; }
+static const double UNIT[] = {-1, 0, 1}; /* quicker than a conversion */
 
-static void load_batch(const Cells *cells, const int32_t id[LANES], Batch *restrict b) {
+INLINE int smaller(int a, int b) { return a < b ? a : b; }
+/* Ask for the line that lies some bytes ahead, if any. The processor's own prefetcher pauses while we compute. */
+INLINE void fetch(const void *line, int64_t ahead) { if (ahead) __builtin_prefetch((const char *)line + ahead, 0, 2); }
+
+INLINE int padded(int n) { return (n + PADDING - 1) / PADDING * PADDING; }
+
+INLINE void load_batch(const Cells *cells, const int64_t id[LANES], Batch *restrict b) {
   lanes x[NV][DIM], property[NPROP], e[DIM][DIM], cofactor[DIM][DIM], det = {0};
   UNROLLED(a, NV) {
-    UNROLLED(l, LANES) b->sign[a][l] = cells->signs[id[l]][a];
-    UNROLLED(i, DIM) UNROLLED(l, LANES) x[a][i][l] = cells->coordinates[cells->vertices[id[l]][a]][i];
+    b->sign[a] = GATHER(UNIT[cells->signs[id[l]][a] + 1]);
+    UNROLLED(i, DIM) x[a][i] = GATHER(cells->coordinates[cells->vertices[id[l]][a]][i]);
   }
-  UNROLLED(k, NPROP) UNROLLED(l, LANES) property[k][l] = cells->properties[id[l]][k];
+  UNROLLED(k, NPROP) property[k] = GATHER(cells->properties[id[l]][k]);
 
   UNROLLED(a, DIM) UNROLLED(i, DIM) e[a][i] = x[a + 1][i] - x[0][i];
   UNROLLED(a, DIM) UNROLLED(i, DIM) {
@@ -79,7 +94,7 @@ static void load_batch(const Cells *cells, const int32_t id[LANES], Batch *restr
     }
     UNROLLED(a, DIM) b->arm[a + 1][i] = b->arm[0][i] - e[a][i];
   }
-  EACH(l, LANES) b->volume[l] = __builtin_fabs(det[l]) / (DIM == 2 ? 2 : 6);
+  b->volume = (lanes)((mask)det & INT64_MAX) / (DIM == 2 ? 2 : 6);
   b->shear = property[0];
   b->lame = property[1];
   b->alpha = property[2];
@@ -88,7 +103,7 @@ static void load_batch(const Cells *cells, const int32_t id[LANES], Batch *restr
 }
 
 /* Load up to LANES cells of a list, or of all cells if there is none. The last one fills the rest. */
-INLINE int load_from(const Cells *cells, const int32_t *list, int first, int end, int32_t id[LANES], Batch *b) {
+static int load_from(const Cells *cells, const int32_t *list, int first, int end, int64_t id[LANES], Batch *b) {
   const int count = smaller(LANES, end - first);
   EACH(l, LANES) {
     const int k = first + smaller(l, count - 1);

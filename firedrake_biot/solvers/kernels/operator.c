@@ -1,19 +1,55 @@
 /* The operator on a whole mesh. */
 
+INLINE void add_batch(const Cells *cells, const Batch *batch, const int64_t id[LANES], int count, const double *x,
+                      const double *pressure, double *y, double *mass) {
+  lanes in[NDOF], out[NDOF], p, balance;
+  UNROLLED(k, NDOF) in[k] = GATHER(x[cells->dofs[id[l]][k]]);
+  if (pressure) p = GATHER(pressure[id[l]]);
+  cell_action(batch, in, pressure ? &p : NULL, out, &balance);
+  EACH(l, count) {
+    const int32_t *dofs = cells->dofs[id[l]];
+    UNROLLED(k, NDOF) y[dofs[k]] += ((const double *)out)[k * LANES + l];
+    if (pressure) mass[id[l]] = balance[l];
+  }
+}
+
 /* Add the action of the first `count` cells to y. Without pressures, it is the condensed one. */
 void add_action(const Cells *cells, int count, const double *x, const double *pressure, double *y, double *mass) {
-  for (int first = 0; first < count; first += LANES) {
-    Batch batch;
-    int32_t id[LANES];
-    lanes in[NDOF], out[NDOF], p, balance;
-    const int loaded = load_from(cells, NULL, first, count, id, &batch);
-    UNROLLED(k, NDOF) UNROLLED(l, LANES) in[k][l] = x[cells->dofs[id[l]][k]];
-    if (pressure) EACH(l, LANES) p[l] = pressure[id[l]];
-    cell_action(&batch, in, pressure ? &p : NULL, out, &balance);
-    EACH(l, loaded) {
-      UNROLLED(k, NDOF) y[cells->dofs[id[l]][k]] += out[k][l];
-      if (pressure) mass[id[l]] = balance[l];
+  Batch batch;
+  int64_t first = 0, last[LANES];
+  /* In whole batches the compiler sees that the cells are consecutive, and spares their addresses. */
+  for (; first + LANES <= count; first += LANES) {
+    int64_t id[LANES];
+    UNROLLED(l, LANES) id[l] = first + l;
+    UNROLLED(line, NPROP) fetch(cells->properties[first] + line * LANES, 4096);
+    load_batch(cells, id, &batch);
+    add_batch(cells, &batch, id, LANES, x, pressure, y, mass);
+  }
+  if (first < count) add_batch(cells, &batch, last, load_from(cells, NULL, first, count, last, &batch), x, pressure, y, mass);
+}
+
+typedef struct { double alpha, capacity; } PressureTerms; /* apart, since a cell's properties fill a cache line */
+
+/* Add to `loads` what a right-hand side of the mass balance becomes when the pressure is eliminated. */
+void add_pressure_loads(const Cells *cells, int count, const PressureTerms *terms, const double *mass, double *loads) {
+  EACH(c, count) {
+    const double pressure = -mass[c] / terms[c].capacity, alpha = terms[c].alpha;
+    UNROLLED(f, NV) {
+      const double push = cells->signs[c][f] * pressure;
+      loads[cells->dofs[c][SOLID + f]] += alpha * push;
+      loads[cells->dofs[c][FLUID + f]] += push;
     }
+  }
+}
+
+/* Solve the mass balance of each cell for its pressure. */
+void recover_pressure(const Cells *cells, int count, const PressureTerms *terms, const double *mass, const double *x,
+                      double *pressure) {
+  EACH(c, count) {
+    double demand = 0;
+    UNROLLED(f, NV)
+      demand += cells->signs[c][f] * (terms[c].alpha * x[cells->dofs[c][SOLID + f]] + x[cells->dofs[c][FLUID + f]]);
+    pressure[c] = -(mass[c] + demand) / terms[c].capacity;
   }
 }
 
@@ -21,7 +57,7 @@ void add_action(const Cells *cells, int count, const double *x, const double *pr
 void add_diagonal(const Cells *cells, int count, double *diagonal) {
   for (int first = 0; first < count; first += LANES) {
     Batch batch;
-    int32_t id[LANES];
+    int64_t id[LANES];
     const int loaded = load_from(cells, NULL, first, count, id, &batch);
     EACH(k, FLUID) {
       /* With no pressure the two blocks do not couple, so one probe serves both. */
@@ -40,7 +76,7 @@ void add_diagonal(const Cells *cells, int count, double *diagonal) {
 void element_matrices(const Cells *cells, const int32_t *list, int count, double (*matrices)[NDOF][NDOF]) {
   for (int first = 0; first < count; first += LANES) {
     Batch batch;
-    int32_t id[LANES];
+    int64_t id[LANES];
     lanes matrix[NDOF][NDOF];
     const int loaded = load_from(cells, list, first, count, id, &batch);
     batch_matrices(&batch, matrix);

@@ -1,8 +1,5 @@
 /* The fluxes through the facets inside each coarse cell. */
 
-#define CHILDREN (1 << DIM)
-#define INSIDE (DIM == 2 ? 3 : 8)
-
 /* Invert the condensed operator, with `extra` added, on the facets inside each parent. Rows and
  * columns that are fixed come out as zero. `place` is scratch, and -1 before and after. */
 void invert_parents(const Cells *cells, const Sparse *extra, int count, const int32_t (*children)[CHILDREN],
@@ -10,7 +7,7 @@ void invert_parents(const Cells *cells, const Sparse *extra, int count, const in
                     double (*inverses)[INSIDE][INSIDE]) {
   EACH(p, count) {
     Batch batch;
-    int32_t id[LANES];
+    int64_t id[LANES];
     double work[INSIDE][PADDING] = {0};
     const int32_t *dofs = facets[p];
     EACH(i, INSIDE) if (fixed[dofs[i]]) work[i][i] = 1; else place[dofs[i]] = i;
@@ -28,7 +25,7 @@ void invert_parents(const Cells *cells, const Sparse *extra, int count, const in
       }
     }
     if (extra) EACH(i, INSIDE) if (!fixed[dofs[i]]) add_row(extra, dofs[i], place, PADDING, work[0] + i);
-    invert(INSIDE, INSIDE, work[0]);
+    invert(INSIDE, INSIDE, work[0], NULL);
     EACH(i, INSIDE) {
       place[dofs[i]] = -1;
       EACH(j, INSIDE) inverses[p][i][j] = fixed[dofs[i]] ? 0 : work[i][j];

@@ -1,12 +1,11 @@
 /* Dense maps for the stars of vertices.
  *
- * The map of a star has a column for each of its unknowns, which holds the inverse of its matrix,
- * and then one for each unknown of its halo, which holds minus the inverse times the coupling to
- * it. Columns are padded to whole vectors. The two parts are stored apart, since most sweeps read
- * only the second.
+ * A star with the matrix K, and the entries H for its halo, has the inverse of K and the coupling
+ * -K^-1 H. They are stored apart, since most sweeps read only the second. Below double precision,
+ * the inverse is that of triangle.c.
  */
 
-#define PADDING 16 /* a vector of single precision */
+enum { DOUBLE, SINGLE, HALF };
 
 typedef struct {
   const int32_t *cell_start; /* where each star starts in the next two arrays */
@@ -18,9 +17,8 @@ typedef struct {
 } Stars;
 
 typedef struct {
-  const int64_t (*start)[2]; /* where each star's two parts start */
-  double *inverses;
-  void *couplings;           /* in single or double precision */
+  const int64_t (*start)[3]; /* the bytes before each star's inverse, coupling and partial solution */
+  char *inverses, *couplings;
 } Maps;
 
 typedef struct {
@@ -33,8 +31,6 @@ INLINE void add_row(const Sparse *matrix, int row, const int32_t *place, int str
   for (int k = matrix->start[row]; k < matrix->start[row + 1]; k++)
     if (place[matrix->column[k]] >= 0) dense[place[matrix->column[k]] * stride] += matrix->value[k];
 }
-
-INLINE int padded(int n) { return (n + PADDING - 1) / PADDING * PADDING; }
 
 INLINE int touches(int k, int corner) { return k < SOLID ? k / DIM == corner : (k - SOLID) % NV != corner; }
 
@@ -73,81 +69,61 @@ void hash_stars(const Stars *stars, int count, const uint64_t *cell_keys, uint64
       hashes[s] = mix(hashes[s], cell_keys[stars->cell[c]]);
 }
 
-#define BLOCK 4
+#define INNER (3 * DIM) /* the unknowns of a cell that touch one vertex */
 
-/* column = column with `count` rows from `first` on made zero, plus the panel times those rows. */
-INLINE void eliminate(int count, int first, int rows, const double *restrict panel, double *restrict column) {
-  double factor[BLOCK], any = 0;
-  EACH(b, count) {
-    any += __builtin_fabs(factor[b] = column[first + b]);
-    column[first + b] = 0;
-  }
-  if (any != 0) for (int i = 0; i < rows; i += LANES) {
-    lanes sum = *(lanes *)(column + i);
-    EACH(b, count) sum += factor[b] * *(const lanes *)(panel + b * rows + i);
-    *(lanes *)(column + i) = sum;
-  }
+INLINE int inner_unknown(int m, int corner) {
+  const int other = m % DIM + (m % DIM >= corner);
+  return m < DIM ? corner * DIM + m : (m < 2 * DIM ? SOLID : FLUID) + other;
 }
 
-/* Turn the columns of [K H] into those of [K^-1 -K^-1 H], by Gauss-Jordan elimination in blocks. K is
- * positive definite, so it needs no pivoting. Returns the largest K_ii (K^-1)_ii, a measure of its
- * condition, or DBL_MAX if the units put it near the end of the range of single precision. */
-static double invert(int n, int size, double *map) {
-  const int rows = padded(n);
-  double diagonal[n + 1], condition = 1;
-  EACH(k, n) diagonal[k] = map[k * rows + k];
-  for (int first = 0, count; first < n; first += count) {
-    count = first + BLOCK <= n ? BLOCK : 1;
-    for (int k = first; k < first + count; k++) {
-      double *pivot = map + k * rows;
-      const double inverse = 1 / pivot[k];
-      EACH(i, rows) pivot[i] *= -inverse;
-      pivot[k] = inverse;
-      for (int j = first; j < first + count; j++) if (j != k) eliminate(1, k, rows, pivot, map + j * rows);
-    }
-    EACH(j, size) if (j < first || j >= first + count) {
-      if (count == BLOCK) eliminate(BLOCK, first, rows, map + first * rows, map + j * rows);
-      else eliminate(1, first, rows, map + first * rows, map + j * rows);
+/* Add up the rows of star s, which has n, in the columns that `place` gives. */
+static void assemble_star(const Cells *cells, const Stars *stars, int s, int n, const int32_t *place, double *map) {
+  const int rows = padded(n), end = stars->cell_start[s + 1];
+  for (int first = stars->cell_start[s]; first < end; first += LANES) {
+    Batch batch;
+    int64_t id[LANES];
+    lanes units[INNER][NDOF] = {0}, entries[INNER][NDOF];
+    const int loaded = load_from(cells, stars->cell, first, end, id, &batch);
+    EACH(l, loaded) UNROLLED(m, INNER) units[m][inner_unknown(m, stars->corner[first + l])][l] = 1;
+    EACH(m, INNER) cell_action(&batch, units[m], NULL, entries[m], NULL);
+    EACH(l, loaded) {
+      int at[NDOF], row[INNER], is_free = 1;
+      UNROLLED(k, NDOF) is_free &= (at[k] = place[cells->dofs[id[l]][k]]) >= 0;
+      UNROLLED(m, INNER) row[m] = at[inner_unknown(m, stars->corner[first + l])];
+      EACH(k, NDOF) {
+        double *column = map + at[k] * rows;
+        if (is_free) UNROLLED(m, INNER) column[row[m]] += entries[m][k][l];
+        else if (at[k] >= 0) EACH(m, INNER) if (row[m] >= 0) column[row[m]] += entries[m][k][l];
+      }
     }
   }
-  for (int k = n * rows; k < size * rows; k++) map[k] = -map[k];
-  EACH(k, n) {
-    if (diagonal[k] < 1e-25 || diagonal[k] > 1e25) return DBL_MAX;
-    condition = __builtin_fmax(condition, __builtin_fabs(diagonal[k] * map[k * rows + k]));
-  }
-  return condition;
 }
 
 /* Build the maps of the listed stars, with `extra` added to the operator. `work` holds any one map.
  * Raise `worst` to the largest condition, and stop as soon as that exceeds `limit`. */
 void build_maps(const Cells *cells, const Stars *stars, const Sparse *extra, const int32_t *list, int count,
-                const Maps *maps, int single, double limit, int32_t *place, double *work, double *worst) {
+                const Maps *maps, int precision, double limit, int32_t *place, double *work, double *worst) {
   EACH(m, count) {
-    const int s = list[m], n = stars->inner_count[s], rows = padded(n), end = stars->cell_start[s + 1];
+    const int s = list[m], n = stars->inner_count[s], rows = padded(n);
     const int size = stars->dof_start[s + 1] - stars->dof_start[s];
     const int32_t *dofs = stars->dofs + stars->dof_start[s];
     memset(work, 0, rows * size * sizeof(double));
     EACH(k, size) place[dofs[k]] = k;
-    for (int first = stars->cell_start[s]; first < end; first += LANES) {
-      Batch batch;
-      int32_t id[LANES];
-      lanes matrix[NDOF][NDOF];
-      const int loaded = load_from(cells, stars->cell, first, end, id, &batch);
-      batch_matrices(&batch, matrix);
-      EACH(l, loaded) {
-        int at[NDOF];
-        EACH(k, NDOF) at[k] = place[cells->dofs[id[l]][k]];
-        EACH(i, NDOF) if (at[i] >= 0 && at[i] < n)
-          EACH(j, NDOF) if (at[j] >= 0) work[at[j] * rows + at[i]] += matrix[i][j][l];
-      }
-    }
+    assemble_star(cells, stars, s, n, place, work);
     if (extra) EACH(i, n) add_row(extra, dofs[i], place, rows, work + i);
     EACH(k, size) place[dofs[k]] = -1;
-    *worst = __builtin_fmax(*worst, invert(n, size, work));
+
+    void *inverse = maps->inverses + maps->start[s][0], *coupling = maps->couplings + maps->start[s][1];
+    double diagonal[n + 1];
+    EACH(k, n) diagonal[k] = work[k * rows + k];
+    if (precision != DOUBLE && extra && !is_symmetric(n, work)) *worst = DBL_MAX;
+    *worst = __builtin_fmax(*worst, invert(n, size, work, precision == DOUBLE ? NULL : inverse));
     if (*worst > limit) return;
-    const double *coupling = work + rows * n;
-    memcpy(maps->inverses + maps->start[s][0], work, rows * n * sizeof(double));
-    if (single) EACH(k, rows * (size - n)) ((float *)maps->couplings)[maps->start[s][1] + k] = coupling[k];
-    else memcpy((double *)maps->couplings + maps->start[s][1], coupling, rows * (size - n) * sizeof(double));
+    if (precision == DOUBLE) memcpy(inverse, work, rows * n * sizeof(double));
+    const lanes *solved = (const lanes *)(work + rows * n);
+    const int vectors = rows * (size - n) / LANES;
+    if (precision == HALF) pack_coupling(n, size - n, diagonal, solved, coupling);
+    else if (precision == SINGLE) EACH(v, vectors) ((narrow *)coupling)[v] = __builtin_convertvector(-solved[v], narrow);
+    else EACH(v, vectors) ((lanes *)coupling)[v] = -solved[v];
   }
 }

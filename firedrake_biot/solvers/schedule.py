@@ -1,0 +1,96 @@
+"""When each star is solved on, so that maps are reused from the cache and ranks never clash."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy.spatial import KDTree
+
+from firedrake_biot.solvers.layout import Layout
+
+_RUN = 32  # stars that stay together in every sweep, so that their maps stream
+
+
+def _phases(layout: Layout) -> tuple[np.ndarray, int]:
+    """Return the phase of each vertex that is next to another rank's, or -1, and the phases' count.
+
+    Neighbouring ranks get different colours. A vertex next to a rank of a lower colour waits for
+    the phase of its own colour, and the others go first.
+    """
+    phases, comm = np.full(len(layout.coordinates), -1), layout.comm
+    if comm.size == 1:
+        return phases, 1
+    owners = np.empty_like(phases)
+    owners[layout.vertices] = layout.owners(layout.numbers[layout.vertex_dofs[..., 0]])
+    border = layout.vertices[(layout.vertices >= layout.vertex_count).any(axis=1)]
+    colours = np.zeros(comm.size, dtype=np.int32)
+    for rank, neighbours in enumerate(comm.allgather(np.unique(owners[border]))):
+        taken = colours[neighbours[neighbours < rank]]
+        colours[rank] = np.setdiff1d(np.arange(len(taken) + 1), taken)[0]
+    mine = colours[comm.rank]
+    phases[border] = 0
+    phases[border[(colours[owners[border]] < mine).any(axis=1)]] = mine
+    return phases[: layout.vertex_count], int(colours.max()) + 1
+
+
+def _compact_order(layout: Layout) -> np.ndarray:
+    """The owned vertices, in an order that keeps most neighbours within a cache of each other."""
+    if layout.dim == 2 or not layout.vertex_count:
+        return np.arange(layout.vertex_count)  # a whole front of Firedrake's numbering fits
+    return KDTree(layout.coordinates[: layout.vertex_count]).indices
+
+
+class Schedule:
+    """The solves of several sweeps, interleaved.
+
+    A star is solved on again as soon as all its neighbours have had the sweep before, while its map
+    is still in the cache. The result is exactly that of whole serial sweeps, each in an order of
+    its own. That holds under MPI too, where only the solves near a border wait for other ranks.
+
+    Attributes
+    ----------
+    centres
+        The owned vertices, in the order of the first sweep.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        phases, self._phase_count = _phases(layout)
+        order = _compact_order(layout)
+        self.centres = order[np.argsort(phases[order] > 0, kind="stable")]
+        self._phases = phases[self.centres]
+        self._vertices, self._local_count = layout.vertices, len(layout.coordinates)
+        self._stages: dict[int, list[np.ndarray]] = {}
+
+    def stages(self, sweeps: int) -> list[np.ndarray]:
+        """Return the solves of each stage, after which the ranks must exchange their ghosts.
+
+        A solve is a position in `centres`, with its bits inverted in the first sweep.
+        """
+        if sweeps not in self._stages:
+            self._stages[sweeps] = self._plan(sweeps)
+        return self._stages[sweeps]
+
+    @PETSc.Log.EventDecorator("BiotSchedule")
+    def _plan(self, sweeps: int) -> list[np.ndarray]:
+        period, border = self._phase_count, np.flatnonzero(self._phases >= 0)
+        runs = np.arange(len(self.centres)) // _RUN
+        span = len(runs) // _RUN + 1
+        # A solve's time is its stage times `span`, plus the run of first solves that it follows.
+        times = np.tile(runs, (sweeps, 1))
+        for sweep, row in enumerate(times):
+            if sweep:
+                row[:] = self._latest_around(times[sweep - 1])
+                row += -(row // span) % period * span  # in the first phase, when all ranks are busy
+            row[border] = (sweep * period + self._phases[border]) * span + runs[border]
+        order = np.argsort(times, axis=None, kind="stable")
+        solves = np.tile(np.arange(len(runs), dtype=np.int32), (sweeps, 1))
+        solves[0] = ~solves[0]
+        stage_count = sweeps * period if period > 1 else 1
+        ends = np.searchsorted(times.take(order), span * np.arange(1, stage_count))
+        return np.split(solves.take(order), ends)
+
+    def _latest_around(self, times: np.ndarray) -> np.ndarray:
+        latest = np.zeros(self._local_count, times.dtype)
+        latest[self.centres] = times
+        in_cells = latest[self._vertices.T].max(axis=0)
+        for corners in self._vertices.T:
+            np.maximum.at(latest, corners, in_cells)
+        return latest[self.centres]
