@@ -13,7 +13,7 @@ from firedrake_biot.solvers.layout import Layout
 
 
 def shell_matrix(context: object, rows: int, comm: object, columns: int | None = None) -> PETSc.Mat:
-    """Wrap an object with a `mult` method as a PETSc matrix of some local size, by default square."""
+    """Wrap an object with a `mult` method as a PETSc matrix, by default a square one."""
     sizes = ((rows, None), (rows if columns is None else columns, None))
     matrix = PETSc.Mat().createPython(sizes, context, comm=comm)
     matrix.setUp()

@@ -2,11 +2,11 @@
 
 import numpy as np
 from firedrake.petsc import PETSc
-from scipy.spatial import KDTree
 
 from firedrake_biot.solvers.layout import Layout
 
 _RUN = 32  # stars that stay together in every sweep, so that their maps stream
+_DEPTH = 20  # of the octree whose leaves order the vertices in 3D
 
 
 def _phases(layout: Layout) -> tuple[np.ndarray, int]:
@@ -35,7 +35,11 @@ def _compact_order(layout: Layout) -> np.ndarray:
     """The owned vertices, in an order that keeps most neighbours within a cache of each other."""
     if layout.dim == 2 or not layout.vertex_count:
         return np.arange(layout.vertex_count)  # a whole front of Firedrake's numbering fits
-    return KDTree(layout.coordinates[: layout.vertex_count]).indices
+    points = layout.coordinates[: layout.vertex_count]
+    points = (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1)
+    boxes = (points * (2**_DEPTH - 1)).astype(np.int64)
+    morton = sum((boxes >> bit & 1) @ [1, 2, 4] << 3 * bit for bit in range(_DEPTH))
+    return np.argsort(morton, kind="stable")
 
 
 class Schedule:
