@@ -42,7 +42,8 @@ class CellMatch:
             self._rows, self.missing = np.zeros(0, dtype=int), centres
             return
 
-        _, self._rows = KDTree(received.mean(axis=1)).query(centres)
+        # Firedrake's kernels flush tiny numbers to zero, and then a median of zero crashes SciPy.
+        _, self._rows = KDTree(received.mean(axis=1), balanced_tree=False).query(centres)
         nearest = received[self._rows]
         shortest_edge = np.full(len(corners), np.inf)
         for vertex in range(corners.shape[1]):

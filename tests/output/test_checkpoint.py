@@ -71,6 +71,12 @@ def test_format_1_loads_for_ever(dim):
     check_loads(Path(__file__).with_name(f"format_1_{dim}d.h5"), mesh)
 
 
+def test_loads_when_many_cells_are_centred_on_an_axis(tmp_path):
+    mesh = fd.RectangleMesh(1, 40, 1, 0.01, originX=-1, diagonal="crossed")
+    save_checkpoint(tmp_path / "state.h5", known_state(mesh), {"time": 0.1})
+    check_loads(tmp_path / "state.h5", mesh)
+
+
 def test_keeps_every_bit_far_from_the_origin(tmp_path):
     def functions(shift):
         mesh = shuffled_mesh(2, seed=0, move=lambda x: x + 5e6 + shift)
