@@ -55,7 +55,8 @@ class Equations:
         self.problem, self.state, self.kind = problem, state, kind
         self._options, self._dt = (solver_parameters, options_prefix), Constant(1.0)
         self._a = step_operator(Z, problem, self._dt)
-        self._stored = stored_fluid(Z, problem, Function(Z) if kind == "steady" else previous)
+        self._previous = Function(Z) if kind == "steady" else previous
+        self._stored = stored_fluid(Z, problem, self._previous)
         self._loads, self._datum = Loads(Z, load_terms(Z, problem, self._dt)), datum
         self._bcs = strong_conditions(Z, problem)
         if kind == "steady":
@@ -82,8 +83,11 @@ class Equations:
 
     def _create_system(self) -> StepSystem:
         basis = solver_basis(self.state.function_space(), self._rigid.past_plates, self._pressure)
-        L = self._stored + self._loads.total
-        return StepSystem(self._a, L, self.state, self._bcs, *self._options, nullspace=basis)
+        return StepSystem(
+            *(self._a, self._stored, self._loads.total, self.state, self._previous, self._bcs),
+            *self._options,
+            nullspace=basis,
+        )
 
     def reactions(self) -> Cofunction:
         """The residual for the present loads. Where the solid is held, that is the reaction."""

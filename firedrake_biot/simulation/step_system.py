@@ -44,16 +44,19 @@ def _own_errors() -> Iterator[None]:
 
 
 class StepSystem:
-    """A stock Firedrake solver for `a == L` that sets up again only when `a` has changed.
+    """A stock Firedrake solver for `a == stored + loads` that sets up only when `a` has changed.
 
     It corrects `state`, so the tolerance is relative to the residual of the state that it finds.
+    `stored` is the `stored_fluid` of `previous`.
     """
 
     def __init__(
         self,
         a: ufl.Form,
-        L: ufl.BaseForm,
+        stored: ufl.Form,
+        loads: Cofunction,
         state: Function,
+        previous: Function,
         bcs: Sequence[DirichletBC],
         solver_parameters: Mapping[str, Any] | str | None,
         options_prefix: str,
@@ -62,8 +65,9 @@ class StepSystem:
         mesh = mesh_of(state.function_space())
         self.prefix = options_prefix
         self.parameters, self._unchecked = merge_parameters(solver_parameters, self.prefix, mesh)
+        L = stored + loads
         self._problem = LinearVariationalProblem(a, L, state, bcs=bcs, constant_jacobian=True)
-        self._nullspace, self._L = nullspace, L
+        self._nullspace, self._loads, self._previous = nullspace, loads, previous
         self._solver, self._is_sound = self._create_solver(), True
         terms = [integral.integrand() for integral in a.integrals()]
         self._operator = ChangeDetector([*terms, mesh.coordinates], mesh.comm)
@@ -95,14 +99,17 @@ class StepSystem:
 
     def _create_solver(self) -> LinearVariationalSolver:
         problem, system = self._problem, BiotSystem(self._problem.J, self._problem.bcs, {})
-        add_action = None
+        add_step = None
         if self.parameters.get("mat_type") == "matfree" and system.is_exact:
             # Our kernel is quicker than the form's action, which takes long to compile in 3D too.
             extra = 0 if system.extra_form is None else action(system.extra_form, problem.u)
-            problem.F = -self._L + extra
+            problem.F = -self._loads + extra
 
-            def add_action(state: PETSc.Vec, residual: PETSc.Vec) -> None:
-                system.operator().add_action(state, residual)
+            start = self._previous  # a closure over self would keep the solver alive
+
+            def add_step(state: PETSc.Vec, residual: PETSc.Vec) -> None:
+                with start.dat.vec_ro as previous:
+                    system.operator().add_step(state, previous, residual)
 
         with _own_errors():
             solver = LinearVariationalSolver(
@@ -111,7 +118,7 @@ class StepSystem:
                 options_prefix=self.prefix,
                 nullspace=self._nullspace,
                 transpose_nullspace=self._nullspace,
-                post_function_callback=add_action,
+                post_function_callback=add_step,
             )
         system.attach(solver.snes.getJacobian()[1])
         return solver

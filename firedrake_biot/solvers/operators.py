@@ -117,15 +117,18 @@ class BiotOperator(CellOperator):
             self.extra.multAdd(x, y, y)
 
     @PETSc.Log.EventDecorator("BiotResidual")
-    def add_action(self, state: PETSc.Vec, residual: PETSc.Vec) -> None:
-        """Add the action on a state, boundary values included, to the free rows. Omit `extra`."""
-        layout, owned = self.layout, self.layout.owned
-        np.multiply(state.array_r[:owned], layout.basis[:owned], out=self._x[:owned])
-        self._x[layout.solid_count : owned] *= self.dt
-        mass = np.empty(layout.cell_count)
-        self._act(state.array_r[owned:], mass)
+    def add_step(self, state: PETSc.Vec, previous: PETSc.Vec, residual: PETSc.Vec) -> None:
+        """Add the action on a state, less the `stored_fluid` of another, to the free rows.
+
+        Boundary values count, and `extra` does not.
+        """
+        layout, owned, mass = self.layout, self.layout.owned, np.empty((2, self.layout.cell_count))
+        for row, vector, dt in ((0, previous.array_r, 0), (1, state.array_r, self.dt)):
+            np.multiply(vector[:owned], layout.basis[:owned], out=self._x[:owned])
+            self._x[layout.solid_count : owned] *= dt
+            self._act(vector[owned:], mass[row])
         residual.array_w[:owned] += self._y[:owned] * self.basis
-        residual.array_w[owned:] += mass
+        residual.array_w[owned:] += mass[1] - mass[0]
 
     @cached_property
     @PETSc.Log.EventDecorator("BiotDiagonal")
