@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, reduce
 from math import factorial
 
 import numpy as np
@@ -151,6 +151,16 @@ class Layout:
         rounded = np.rint(np.ldexp(edges, 22 - exponent[:, None])).astype(np.int64)
         return hash_rows(np.column_stack([rounded, exponent, self.signs]))
 
+    def star_unknowns(self, centres: np.ndarray, flux_only: bool = False) -> np.ndarray:
+        """Mark the local unknowns in the stars of the marked vertices."""
+        is_centre = centres[self.vertices]
+        touches = reduce(np.add, is_centre.T, np.int8(0))[:, None] > is_centre
+        marks = np.zeros(self.size, dtype=bool)
+        marks[self.fluid_facets[touches]] = True
+        if not flux_only:
+            marks[self.vertex_dofs[is_centre]] = marks[self.solid_facets[touches]] = True
+        return marks
+
     def on(self, mesh: MeshGeometry) -> "Layout":
         """Return a layout of the same kind on another level."""
         return Layout(mesh)
@@ -170,10 +180,7 @@ class Layout:
     def fill_ghosts(self, local: np.ndarray) -> None:
         """Copy the owners' values to the ghosts of a local vector."""
         if self.comm.size > 1:
-            unit = MPI.Datatype.fromcode(local.dtype.char)
-            arguments = (unit, local[: self.owned], local[self.owned :], MPI.REPLACE)
-            self._ghosts.bcastBegin(*arguments)
-            self._ghosts.bcastEnd(*arguments)
+            broadcast(self._ghosts, local[: self.owned], local[self.owned :])
 
     def add_ghosts(self, local: np.ndarray) -> None:
         """Add the ghosts of a local vector to their owners' values."""
@@ -237,6 +244,13 @@ class Layout:
         local = csr_array(part.getValuesCSR()[::-1], shape=(self.size, self.size))
         position = np.argsort(order)
         return local[position][:, position]
+
+
+def broadcast(forest: PETSc.SF, roots: np.ndarray, leaves: np.ndarray) -> None:
+    """Copy values along a star forest."""
+    arguments = (MPI.Datatype.fromcode(roots.dtype.char), roots, leaves, MPI.REPLACE)
+    forest.bcastBegin(*arguments)
+    forest.bcastEnd(*arguments)
 
 
 def parallel_matrix(

@@ -4,19 +4,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from firedrake_biot.solvers.anisotropy import Lines, joining_edges
-from firedrake_biot.solvers.layout import Layout
 from firedrake_biot.solvers.operators import CondensedOperator
-
-
-def _star_unknowns(layout: Layout, centres: np.ndarray, flux_only: bool) -> np.ndarray:
-    """Mark the local unknowns in the stars of the marked vertices."""
-    is_centre = centres[layout.vertices]
-    touches = is_centre.sum(axis=1, keepdims=True) > is_centre
-    marks = np.zeros(layout.size, dtype=bool)
-    marks[layout.fluid_facets[touches]] = True
-    if not flux_only:
-        marks[layout.vertex_dofs[is_centre]] = marks[layout.solid_facets[touches]] = True
-    return marks
 
 
 class LineSolve:
@@ -54,7 +42,7 @@ def line_solves(operator: CondensedOperator, stretch: float, prefix: str) -> lis
     """Return a solve for each colour of the lines that an operator needs: usually none."""
     layout = operator.layout
     colours = [
-        _star_unknowns(layout, centres, flux_only) & ~operator.fixed
+        layout.star_unknowns(centres, flux_only) & ~operator.fixed
         for joining, flux_only in joining_edges(operator, stretch)
         for centres in Lines(layout, joining).colours()
     ]

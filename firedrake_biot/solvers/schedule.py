@@ -3,7 +3,7 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
-from firedrake_biot.solvers.layout import Layout
+from firedrake_biot.solvers.layout import Layout, broadcast
 
 _RUN = 32  # stars that stay together in every sweep, so that their maps stream
 _DEPTH = 20  # of the octree whose leaves order the vertices in 3D
@@ -42,6 +42,18 @@ def _compact_order(layout: Layout) -> np.ndarray:
     return np.argsort(morton, kind="stable")
 
 
+def _from_writers(layout: Layout, written: np.ndarray) -> PETSc.SF:
+    """Connect the unknowns that a rank has marked, and no other has, to all their copies."""
+    sources = np.where(written, layout.comm.rank * 2.0**32 + np.arange(layout.size) + 1, 0)
+    layout.add_ghosts(sources)
+    layout.fill_ghosts(sources)
+    copies = np.flatnonzero((sources > 0) & ~written)
+    remote = np.column_stack(np.divmod(sources[copies] - 1, 2**32))
+    forest = PETSc.SF().create(comm=layout.comm)
+    forest.setGraph(layout.size, copies.astype(PETSc.IntType), remote.astype(PETSc.IntType))
+    return forest
+
+
 class Schedule:
     """The solves of several sweeps, interleaved.
 
@@ -62,9 +74,19 @@ class Schedule:
         self._phases = phases[self.centres]
         self._vertices, self._local_count = layout.vertices, len(layout.coordinates)
         self._stages: dict[int, list[np.ndarray]] = {}
+        self._exchanges = []
+        for phase in range(self._phase_count if layout.comm.size > 1 else 0):
+            is_centre = np.zeros(self._local_count, dtype=bool)
+            is_centre[self.centres] = self._phases.clip(0) == phase
+            self._exchanges.append(_from_writers(layout, layout.star_unknowns(is_centre)))
+
+    def exchange(self, stage: int, x: np.ndarray) -> None:
+        """After a stage, bring all the copies of a local vector up to date."""
+        if self._exchanges:
+            broadcast(self._exchanges[stage % self._phase_count], x, x)
 
     def stages(self, sweeps: int) -> list[np.ndarray]:
-        """Return the solves of each stage, after which the ranks must exchange their ghosts.
+        """Return the solves of each stage, after which the ranks must `exchange`.
 
         A solve is a position in `centres`, with its bits inverted in the first sweep.
         """

@@ -85,14 +85,9 @@ class SweepKSP:
         ksp.its, ksp.reason = ksp.max_it, PETSc.KSP.ConvergedReason.CONVERGED_ITS
 
     def _multiply(self, rhs: np.ndarray | None, x: np.ndarray, sweeps: int) -> None:
-        layout, ghosts = self._layout, x[self._layout.owned :]
-        for index, solves in enumerate(self.schedule.stages(sweeps)):
-            if index:
-                layout.fill_ghosts(x)
-            before = ghosts.copy()
+        for stage, solves in enumerate(self.schedule.stages(sweeps)):
             self.maps.sweep(solves, rhs, x)
-            ghosts -= before
-            layout.add_ghosts(x)
+            self.schedule.exchange(stage, x)
 
     def _add(self, rhs: np.ndarray | None, x: np.ndarray, damping: float) -> None:
         layout, change = self._layout, np.zeros_like(x)
