@@ -5,6 +5,7 @@ PETSc options pass through, so `-log_view` gives a profile.
 
 import argparse
 import json
+import os
 import resource
 from time import perf_counter
 
@@ -67,7 +68,7 @@ def time_steps(name, mesh, varied):
     """Return the solver and its figures. The first step includes all set-up."""
     soil_here, seconds, iterations = material(mesh, varied), [], []
     mesh.comm.barrier()
-    start = perf_counter()
+    start, system = perf_counter(), [os.times().system]
     problem = footing(mesh, soil_here)
     if name == "mumps":
         solver = PlainMumps(problem)
@@ -81,15 +82,20 @@ def time_steps(name, mesh, varied):
         mesh.comm.barrier()
         seconds.append(perf_counter() - start)
         iterations.append(solver.iterations)
+        system.append(os.times().system)
         start = perf_counter()
-    return solver, {
-        "unknowns": biot.function_space(mesh).dim(),
-        "first": seconds[0],
-        "further": np.mean(seconds[1:-1]),
-        "new_dt": seconds[-1],
-        "iterations": iterations,
-        "settlement": -fd.assemble(solver.displacement[len(solver.displacement) - 1] * fd.dx),
-    }
+    return (
+        solver,
+        {
+            "unknowns": biot.function_space(mesh).dim(),
+            "first": seconds[0],
+            "first_own": seconds[0] - (system[1] - system[0]),  # mostly, without page faults
+            "further": np.mean(seconds[1:-1]),
+            "new_dt": seconds[-1],
+            "iterations": iterations,
+            "settlement": -fd.assemble(solver.displacement[len(solver.displacement) - 1] * fd.dx),
+        },
+    )
 
 
 def best_time(action):
@@ -107,7 +113,7 @@ def bandwidths(solver):
     smoother = cycle.getMGSmoother(cycle.getMGLevels() - 1).getPythonContext()
     maps, (solves,) = smoother.maps, smoother.schedule.stages(1)
     x = np.ones(maps.stars.dofs.max() + 1, maps.dtype)
-    sweep = best_time(lambda: maps.sweep(solves, None, x))
+    sweep = best_time(lambda: maps.relaxation(None, x)(solves))
     source, target = np.ones(2**25), np.ones(2**25)
     copy = best_time(lambda: np.copyto(target, source))
     return {

@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+from itertools import product
 from pathlib import Path
 from statistics import median
 
@@ -14,7 +15,6 @@ from matplotlib.figure import Figure
 SIZES = {2: [(8, 3), (10, 4), (8, 5), (8, 6)], 3: [(2, 2), (4, 2), (4, 3)]}
 QUICK_SIZES = {2: [(8, 3), (8, 4)], 3: [(2, 2), (3, 2)]}
 TENTH = 1  # the index of the size that is about a tenth of the largest
-LONG_SECONDS = 30  # for a first step
 TIMES = ("first", "further", "new_dt")
 
 
@@ -26,29 +26,37 @@ def run_once(solver, dim, size, varied, ranks):
     output = subprocess.run(command, cwd=root, check=True, stdout=subprocess.PIPE).stdout
     case = {"solver": solver, "dim": dim, "varied": varied, "ranks": ranks}
     result = case | json.loads(next(line for line in output.splitlines() if line[:1] == b"{"))
-    print(f"{label(result)}, {solver}, {ranks} rank(s): {result['first']:.1f} s", file=sys.stderr)
+    seconds = ", ".join(f"{result[key]:.3g}" for key in TIMES)
+    print(f"{label(result)}, {solver}, {ranks} rank(s): {seconds} s", file=sys.stderr)
     return result
 
 
-def measure_all(sizes, vanka_sizes, repeats):
-    def measure(solver, dim, size, varied=False, ranks=1):
-        """Take the median of several runs, unless one is long enough to even out the noise."""
-        runs = [run_once(solver, dim, size, varied, ranks)]
-        while len(runs) < repeats and runs[0]["first"] < LONG_SECONDS:
-            runs.append(run_once(solver, dim, size, varied, ranks))
-        times = (key for key, value in runs[0].items() if isinstance(value, float))
-        return runs[0] | {key: median(run[key] for run in runs) for key in times}
+def cases(ladder, varied, vanka_sizes):
+    """Yield each solver, size and count of ranks, and whether two of our own times are compared."""
+    for size in ladder:
+        is_largest = size == ladder[-1]
+        is_compared = is_largest or size == ladder[TENTH]
+        if is_compared or not varied:
+            yield "multigrid", size, 1, is_compared
+        if is_largest and os.cpu_count() > 1:
+            yield "multigrid", size, 2, True
+        if is_largest or not varied:
+            yield "mumps", size, 1, False
+        if size in ladder[:vanka_sizes] and not varied:
+            yield "vanka", size, 1, False
 
-    for dim, ladder in sizes.items():
-        for size in ladder:
-            for varied in (False, True) if size in (ladder[TENTH], ladder[-1]) else (False,):
-                yield measure("multigrid", dim, size, varied)
-                if size == ladder[-1] or not varied:
-                    yield measure("mumps", dim, size, varied)
-                if size == ladder[-1] and os.cpu_count() > 1:
-                    yield measure("multigrid", dim, size, varied, ranks=2)
-            if size in ladder[:vanka_sizes]:
-                yield measure("vanka", dim, size)
+
+def measure_all(sizes, vanka_sizes, rounds):
+    """Yield medians. The compared cases take turns, since a shared machine's speed drifts."""
+    for (dim, ladder), varied in product(sizes.items(), (False, True)):
+        runs = {case: [] for case in cases(ladder, varied, vanka_sizes)}
+        for turn, case in product(range(rounds), runs):
+            solver, size, ranks, is_compared = case
+            if is_compared or turn == rounds // 2:
+                runs[case].append(run_once(solver, dim, size, varied, ranks))
+        for same in runs.values():
+            times = (key for key, value in same[0].items() if isinstance(value, float))
+            yield same[0] | {key: median(run[key] for run in same) for key in times}
 
 
 def label(result):
@@ -88,15 +96,14 @@ def report(results):
         if smaller:
             tenth = min(smaller, key=lambda each: abs(each["unknowns"] - ours["unknowns"] / 10))
             more = ours["unknowns"] / tenth["unknowns"]
-            growth.append([name, *(ours[key] / tenth[key] / more for key in keys)])
+            growth.append([name, *(ours[key] / tenth[key] / more for key in (*keys, "first_own"))])
         for two in matching(case, ranks=2):
             speed_ups.append([name, *(ours[key] / two[key] for key in TIMES)])
         rates = (ours[f"{key}_bandwidth"] / 1e9 for key in ("sweep", "copy"))
         sweeps.append([name, 1e9 * ours["sweep_seconds"] / ours["unknowns"], *rates])
     print_table("MUMPS divided by multigrid", ["case", *columns], against_mumps)
-    print_table(
-        "Cost for each unknown, over that at a tenth of the size", ["case", *columns], growth
-    )
+    header = ["case", *columns, "first step, without the system's time"]
+    print_table("Cost for each unknown, over that at a tenth of the size", header, growth)
     print_table("One rank divided by two", ["case", *columns[:3]], speed_ups)
     print_table("One sweep", ["case", "ns for each unknown", "GB/s", "GB/s of a copy"], sweeps)
 
@@ -122,7 +129,7 @@ def main():
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
     results = []
-    for result in measure_all(*((QUICK_SIZES, 1, 1) if options.quick else (SIZES, 2, 3))):
+    for result in measure_all(*((QUICK_SIZES, 1, 1) if options.quick else (SIZES, 2, 5))):
         results.append(result)
         (options.output / "results.json").write_text(json.dumps(results, indent=1))
     report(results)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar, TypeAlias
-from zlib import crc32
 
 import numpy as np
 import ufl
@@ -119,21 +118,18 @@ class ChangeDetector:
     ) -> None:
         self._comm = comm
         self._watched = list(variables(expressions) - variables(ignoring))
-        self._checksums: list[int] | None = None
+        self._values: list[bytes] | None = None
 
     def changed(self) -> bool:
         """Say, alike on every rank, whether anything changed. The first call says yes."""
-        checksums = [
-            crc32(np.ascontiguousarray(part.data_ro).data)
-            for variable in self._watched
-            for part in variable.dat
-        ]
-        changed, self._checksums = checksums != self._checksums, checksums
+        values = [part.data_ro.tobytes() for variable in self._watched for part in variable.dat]
+        if changed := values != self._values:
+            self._values = values
         return self._comm.allreduce(changed, MPI.LOR)
 
     def forget(self) -> None:
         """Make the next call of `changed` say yes."""
-        self._checksums = None
+        self._values = None
 
 
 def variables(expressions: Iterable[ufl.core.expr.Expr]) -> set[Constant | Function]:

@@ -113,9 +113,10 @@ class MultigridPC(MultigridBase):
         matrices = [coarsest_matrix(coarsest), *shells]
         if has_null_space(pc):
             make_invertible(matrices[0])
-        self.pc = create_pcmg(pc, matrices, corrections, sweeps=self._default_sweeps())
+        vectors, sweeps = [level.layout.vectors for level in self.levels], self._default_sweeps()
+        self.pc = create_pcmg(pc, matrices, corrections, sweeps=sweeps, vectors=vectors)
         self._finest = finer[-1]
-        self._solution, self._rhs = shells[-1].createVecs()
+        self._rhs, self._solution, _ = vectors[-1]
         self._basis_of: BiotOperator | None = None
 
     def _split_extra(self, operator: BiotOperator, table: np.ndarray) -> list[PETSc.Mat | None]:

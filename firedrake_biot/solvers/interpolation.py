@@ -46,7 +46,8 @@ class Interpolation:
     @PETSc.Log.EventDecorator("BiotRestrict")
     def multTranspose(self, mat: PETSc.Mat, residual: PETSc.Vec, coarse: PETSc.Vec) -> None:
         self._residual = residual  # PCMG leaves it alone until it adds the correction
-        with self._coarse.summing(coarse.array_w) as local:
+        coarse.set(0)
+        with self._coarse.adding_to(coarse.array_w) as local:
             for blocks in self._prolongation:
                 blocks.transposed.add_product(self._fine.kernels, residual.array_r, local)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property, reduce
+from functools import cached_property
 from math import factorial
 
 import numpy as np
@@ -153,12 +153,13 @@ class Layout:
 
     def star_unknowns(self, centres: np.ndarray, flux_only: bool = False) -> np.ndarray:
         """Mark the local unknowns in the stars of the marked vertices."""
-        is_centre = centres[self.vertices]
-        touches = reduce(np.add, is_centre.T, np.int8(0))[:, None] > is_centre
-        marks = np.zeros(self.size, dtype=bool)
-        marks[self.fluid_facets[touches]] = True
-        if not flux_only:
-            marks[self.vertex_dofs[is_centre]] = marks[self.solid_facets[touches]] = True
+        marks, sides = np.zeros(self.size, dtype=bool), np.arange(self.dim + 1)
+        for corner in sides:
+            cells = np.flatnonzero(centres[self.vertices[:, corner]])
+            touching = np.ix_(cells, sides[sides != corner])
+            marks[self.fluid_facets[touching]] = True
+            if not flux_only:
+                marks[self.vertex_dofs[cells, corner]] = marks[self.solid_facets[touching]] = True
         return marks
 
     def on(self, mesh: MeshGeometry) -> "Layout":
@@ -192,28 +193,42 @@ class Layout:
 
     @cached_property
     def _work(self) -> np.ndarray:
-        return np.empty((2, self.size))
+        return np.zeros((5, self.size))
 
-    def with_ghosts(self, owned: np.ndarray, work: np.ndarray | None = None) -> np.ndarray:
-        """Return a local vector: `owned` itself if that will do, or else a copy in `work`.
+    @cached_property
+    def vectors(self) -> list[PETSc.Vec]:
+        """Three vectors with room for their ghosts, which therefore need no local copy."""
+        sizes = (self.owned, None)
+        return [
+            PETSc.Vec().createWithArray(row[: self.owned], sizes, comm=self.comm)
+            for row in self._work[2:]
+        ]
 
-        Without `work`, the copy lasts until the next call.
-        """
-        if self.comm.size == 1 and (work is None or work.dtype == owned.dtype):
+    def _extended(self, owned: np.ndarray) -> np.ndarray | None:
+        """The local vector that starts with the very array `owned`, if there is one."""
+        if self.comm.size == 1:
             return owned
-        work = self._work[0] if work is None else work
-        work[: self.owned] = owned
-        self.fill_ghosts(work)
-        return work
+        return next((row for row in self._work[2:] if np.may_share_memory(row, owned)), None)
+
+    def with_ghosts(self, owned: np.ndarray) -> np.ndarray:
+        """Return a local vector for some owned values. If it is a copy, the next call spoils it."""
+        if (local := self._extended(owned)) is None:
+            local = self._work[0]
+            local[: self.owned] = owned
+        self.fill_ghosts(local)
+        return local
 
     @contextmanager
-    def summing(self, owned: np.ndarray) -> Iterator[np.ndarray]:
-        """Give a local vector of zeros to add to. The sums over the ranks end up in `owned`."""
-        local = owned if self.comm.size == 1 else self._work[1]
-        local.fill(0)
+    def adding_to(self, owned: np.ndarray) -> Iterator[np.ndarray]:
+        """Give a local vector to add to. What the ranks add to it ends up in `owned`."""
+        local = extended = self._extended(owned)
+        if local is None:
+            local = self._work[1]
+            local[: self.owned] = owned
+        local[self.owned :] = 0
         yield local
-        if local is not owned:
-            self.add_ghosts(local)
+        self.add_ghosts(local)
+        if extended is None:
             owned[:] = local[: self.owned]
 
     def mark(self, positions: np.ndarray) -> np.ndarray:

@@ -160,7 +160,8 @@ class CondensedOperator(CellOperator):
     @PETSc.Log.EventDecorator("BiotLevelMult")
     def mult(self, mat: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
         layout, source = self.layout, self.layout.with_ghosts(x.array_r)
-        with layout.summing(y.array_w) as sums:
+        y.set(0)
+        with layout.adding_to(y.array_w) as sums:
             layout.kernels("add_action", self.cells, layout.cell_count, source, None, sums, None)
         y.array_w[self.fixed_rows] = 0
         if self.extra:
@@ -177,15 +178,9 @@ class CondensedOperator(CellOperator):
 
     def condense(self, mass: np.ndarray, loads: np.ndarray) -> None:
         """Move the right-hand side of the mass balance into `loads`, that of the other rows."""
-        layout = self.layout
-        local = layout.with_ghosts(loads)
-        local[layout.owned :] = 0
-        layout.kernels(
-            "add_pressure_loads", self.cells, layout.cell_count, self._pressure_terms, mass, local
-        )
-        layout.add_ghosts(local)
-        if local is not loads:
-            loads[:] = local[: layout.owned]
+        layout, terms = self.layout, self._pressure_terms
+        with layout.adding_to(loads) as sums:
+            layout.kernels("add_pressure_loads", self.cells, layout.cell_count, terms, mass, sums)
         loads[self.fixed_rows] = 0
 
     def recover(self, mass: np.ndarray, x: np.ndarray, pressure: np.ndarray) -> None:

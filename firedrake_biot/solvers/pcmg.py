@@ -14,11 +14,13 @@ def create_pcmg(
     *,
     prefix: str = "",
     sweeps: Sequence[int] = (),
+    vectors: Sequence[Sequence[PETSc.Vec]] = (),
 ) -> PETSc.PC:
     """Set up a PCMG over some matrices, coarsest first.
 
     Its options follow the prefix of `parent`, and then `prefix`. `sweeps` gives the smoothers'
-    defaults, from the finest level down.
+    defaults, from the finest level down. `vectors` gives each level a right-hand side, a solution
+    and a residual.
     """
     cycle = PETSc.PC().create(comm=parent.comm)
     cycle.incrementTabLevel(1, parent=parent)
@@ -32,6 +34,12 @@ def create_pcmg(
         cycle.getMGSmoother(len(matrices) - depth).setTolerances(max_it=count)
     for index, interpolation in enumerate(interpolations, 1):
         cycle.setMGInterpolation(index, interpolation)
+    for index, (rhs, solution, residual) in enumerate(vectors):
+        if index < len(matrices) - 1:  # the finest level works on the caller's
+            cycle.setMGRhs(index, rhs)
+            cycle.setMGX(index, solution)
+        if index > 0:
+            cycle.setMGR(index, residual)
     options = Options(cycle)
     with (
         options.overridden("pc_type", "mg"),

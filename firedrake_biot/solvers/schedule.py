@@ -1,5 +1,7 @@
 """When each star is solved on, so that maps are reused from the cache and ranks never clash."""
 
+from functools import reduce
+
 import numpy as np
 from firedrake.petsc import PETSc
 
@@ -18,16 +20,16 @@ def _phases(layout: Layout) -> tuple[np.ndarray, int]:
     phases, comm = np.full(len(layout.coordinates), -1), layout.comm
     if comm.size == 1:
         return phases, 1
-    owners = np.empty_like(phases)
-    owners[layout.vertices] = layout.owners(layout.numbers[layout.vertex_dofs[..., 0]])
-    border = layout.vertices[(layout.vertices >= layout.vertex_count).any(axis=1)]
+    cells = np.flatnonzero(reduce(np.maximum, layout.vertices.T) >= layout.vertex_count)
+    border = layout.vertices[cells]
+    owners = layout.owners(layout.numbers[layout.vertex_dofs[cells, :, 0]])
     colours = np.zeros(comm.size, dtype=np.int32)
-    for rank, neighbours in enumerate(comm.allgather(np.unique(owners[border]))):
+    for rank, neighbours in enumerate(comm.allgather(np.unique(owners))):
         taken = colours[neighbours[neighbours < rank]]
         colours[rank] = np.setdiff1d(np.arange(len(taken) + 1), taken)[0]
     mine = colours[comm.rank]
     phases[border] = 0
-    phases[border[(colours[owners[border]] < mine).any(axis=1)]] = mine
+    phases[border[(colours[owners] < mine).any(axis=1)]] = mine
     return phases[: layout.vertex_count], int(colours.max()) + 1
 
 
@@ -116,7 +118,7 @@ class Schedule:
     def _latest_around(self, times: np.ndarray) -> np.ndarray:
         latest = np.zeros(self._local_count, times.dtype)
         latest[self.centres] = times
-        in_cells = latest[self._vertices.T].max(axis=0)
+        in_cells = reduce(np.maximum, latest[self._vertices.T])
         for corners in self._vertices.T:
             np.maximum.at(latest, corners, in_cells)
         return latest[self.centres]

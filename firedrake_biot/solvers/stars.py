@@ -1,6 +1,7 @@
 """Dense maps that solve on the stars of vertices, shared among congruent stars."""
 
 import sys
+from collections.abc import Callable
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -87,22 +88,19 @@ class StarMaps:
         self._model_of = np.searchsorted(models, first)[kind]
         self.distinct = len(models)
 
-        wanted, limit = [precision], sys.float_info.max / 2
+        limit = sys.float_info.max / 2  # only stars that cannot be rounded at all exceed this
         if precision == "auto":
-            wanted, limit = self._candidates(operator, models), _CONDITION_LIMIT
-        if not any(
-            self._build(operator, models, each, limit) for each in wanted if each != "double"
-        ):
+            precision, limit = self._lowest_precision(operator, models), _CONDITION_LIMIT
+        if precision == "double" or not self._build(operator, models, precision, limit):
             self._build(operator, models, "double", sys.float_info.max)
 
-    def _candidates(self, operator: CondensedOperator, models: np.ndarray) -> list[str]:
-        """The precisions to try before double."""
+    def _lowest_precision(self, operator: CondensedOperator, models: np.ndarray) -> str:
         if operator.largest_lame_ratio() > _LAME_LIMIT:
-            return []
+            return "double"
         layout, size = operator.layout, self.stars.map_bytes(models, "single").sum()
         # Half precision can cost an iteration, which only the large maps of 3D repay.
         streams = layout.dim == 3 and layout.comm.allreduce(size, MPI.MAX) > _CACHE_BYTES
-        return ["half", "single"] if streams else ["single"]
+        return "half" if streams else "single"
 
     def _build(
         self, operator: CondensedOperator, models: np.ndarray, precision: str, limit: float
@@ -149,19 +147,16 @@ class StarMaps:
         """The bytes of maps, indices and partial solutions that a repeated sweep reads."""
         return self._couplings.nbytes + self.stars.dofs.nbytes + self._partial.nbytes
 
-    def sweep(
-        self,
-        solves: np.ndarray,
-        rhs: np.ndarray | None,
-        x: np.ndarray,
-        change: np.ndarray | None = None,
-    ) -> None:
-        """Do some solves of a `Schedule`. With no `rhs`, it is the same as last time.
+    def relaxation(
+        self, rhs: np.ndarray | None, x: np.ndarray, change: np.ndarray | None = None
+    ) -> Callable[[np.ndarray], None]:
+        """Return a function that does some solves of a `Schedule`. No `rhs` means the last one.
 
         With `change`, x stays as it is, and the stars' updates are added to `change`.
         """
-        self._kernels(
+        sweep = self._kernels.bind(
             "sweep",
             *(_CODES[self.precision], self.stars.record, self.stars.most_rows, self._maps),
-            *(self.nbytes > _CACHE_BYTES, solves, len(solves), rhs, self._partial, x, change),
+            *(self.nbytes > _CACHE_BYTES, rhs, self._partial, x, change),
         )
+        return lambda solves: sweep(solves, len(solves))

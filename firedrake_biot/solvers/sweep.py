@@ -1,5 +1,7 @@
 """The compiled Vanka smoother of the default preconditioner."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -26,8 +28,8 @@ class SweepKSP:
         The additive sweep has natural weights, as PCPATCH's partition of unity does.
     damping : 1
         For the additive sweep, one number or one for each sweep.
-    sweep_precision : "auto" (default), "single" or "double"
-        For the coupling of each star to its halo. "auto" takes single where that converges as well.
+    sweep_precision : "auto" (default), "half", "single" or "double"
+        Of the stars' maps. "auto" takes the quickest that converges about as well as double.
     sweep_lines : true
         Follow each multiplicative sweep with exact solves on lines of stars, where they are needed.
     sweep_lines_stretch : 4
@@ -72,27 +74,36 @@ class SweepKSP:
         together = 1 if self.lines or is_additive else max(ksp.max_it, 1)
         for index in range(0, ksp.max_it, together):
             rhs = layout.with_ghosts(b.array_r) if is_new and index == 0 else None
-            local = layout.with_ghosts(x.array_w, self._x)
-            if is_additive:
-                self._add(rhs, local, self._dampings[index % len(self._dampings)])
-            else:
-                self._multiply(rhs, local, together)
+            with self._local(x.array_w) as local:
+                if is_additive:
+                    self._add(rhs, local, self._dampings[index % len(self._dampings)])
+                else:
+                    self._multiply(rhs, local, together)
             self._rhs_state = (b.id, b.stateGet())
-            if local is self._x:
-                x.array_w[:] = local[: layout.owned]
             for colour in self.lines:
                 colour.relax(b, x)
         ksp.its, ksp.reason = ksp.max_it, PETSc.KSP.ConvergedReason.CONVERGED_ITS
 
+    @contextmanager
+    def _local(self, owned: np.ndarray) -> Iterator[np.ndarray]:
+        """Lend a solution with its ghosts, in the precision of the maps."""
+        if self._layout.comm.size == 1 and owned.dtype == self._x.dtype:
+            yield owned
+            return
+        self._x[: len(owned)] = owned
+        self._layout.fill_ghosts(self._x)
+        yield self._x
+        owned[:] = self._x[: len(owned)]
+
     def _multiply(self, rhs: np.ndarray | None, x: np.ndarray, sweeps: int) -> None:
+        relax = self.maps.relaxation(rhs, x)
         for stage, solves in enumerate(self.schedule.stages(sweeps)):
-            self.maps.sweep(solves, rhs, x)
+            relax(solves)
             self.schedule.exchange(stage, x)
 
     def _add(self, rhs: np.ndarray | None, x: np.ndarray, damping: float) -> None:
         layout, change = self._layout, np.zeros_like(x)
-        for solves in self.schedule.stages(1):
-            self.maps.sweep(solves, rhs, x, change)
+        self.maps.relaxation(rhs, x, change)(np.concatenate(self.schedule.stages(1)))
         layout.add_ghosts(change)
         change[np.unique(layout.vertex_dofs)] *= layout.dim
         x += damping / layout.dim * change

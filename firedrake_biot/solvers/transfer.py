@@ -147,6 +147,6 @@ class Transfer:
         columns = coarse.dofs[parents]
         columns[coarse_fixed[columns]] = -1
         return (
-            Blocks(rows, columns[:, :-sides], solid, kinds),
-            Blocks(family.fluid_facets.copy(), columns[:, -sides:], fluid, kinds),
+            Blocks(rows, columns[:, :-sides].copy(), solid, kinds),
+            Blocks(family.fluid_facets.copy(), columns[:, -sides:].copy(), fluid, kinds),
         )

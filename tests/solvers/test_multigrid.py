@@ -158,14 +158,17 @@ def test_congruent_stars_share_their_maps(squares):
     assert maps.distinct < 30 < 4000 < maps.stars.count
 
 
-def test_every_precision_gives_the_answer():
-    problem = CASES["log-normal permeability"](2, 2, 0.3)
-    direct = solved(problem, "direct")
-    for precision in ("single", "double"):
-        solver = solved(problem, {"mg_levels_sweep_precision": precision})
-        assert finest_smoother(solver).maps.precision == precision
-        assert solver.iterations <= 15
-        assert difference(solver, direct) < 1e-6
+@pytest.mark.parametrize("dim", [2, 3])
+def test_every_precision_gives_the_answer(dim):
+    problem = CASES["log-normal permeability"](dim, 2, 0.3)
+    exact = solved(problem, {"mg_levels_sweep_precision": "double"})
+    assert difference(exact, solved(problem, "direct")) < 1e-6
+    # These maps overflow the cache in 3D.
+    for asked, used in [("half",) * 2, ("single",) * 2, ("auto", "single" if dim == 2 else "half")]:
+        solver = solved(problem, {"mg_levels_sweep_precision": asked})
+        assert finest_smoother(solver).maps.precision == used
+        assert solver.iterations <= exact.iterations + 1 <= 15
+        assert difference(solver, exact) < 1e-6
 
 
 def test_single_precision_is_chosen_only_where_it_converges_as_well(squares):

@@ -1,4 +1,5 @@
 import firedrake as fd
+import numpy as np
 import pytest
 from checks import difference, solved
 from sample_meshes import unstructured_mesh
@@ -27,6 +28,26 @@ CASES = [
 ]
 
 
+def check_that_sweeps_agree_across_ranks(problem):
+    """Every ghost ends up an exact copy of its owner."""
+    solver = solved(problem, {"mg_levels_sweep_precision": "double"})
+    smoother = solver.ksp.pc.getPythonContext().pc.getMGSmoother(1)
+    sweep, operator = smoother.getPythonContext(), smoother.getOperators()[0].getPythonContext()
+    layout = operator.layout
+    truth, b = smoother.getOperators()[0].createVecs()
+    truth.setRandom()
+    truth.array_w[operator.fixed_rows] = 0
+    operator.mult(None, truth, b)
+    x = np.zeros(layout.size)
+    relax = sweep.maps.relaxation(layout.with_ghosts(b.array_r), x)
+    for stage, solves in enumerate(sweep.schedule.stages(3)):
+        relax(solves)
+        sweep.schedule.exchange(stage, x)
+    copies = layout.with_ghosts(x[: layout.owned].copy())
+    assert layout.comm.allreduce(np.count_nonzero(x != copies)) == 0
+    assert layout.comm.allreduce(np.count_nonzero(x[layout.owned :])) > 0
+
+
 @pytest.mark.parallel([2, 3])
 def test_the_serial_answer_in_nearly_as_few_iterations():
     for coarse, refinements, width, sealed in CASES:
@@ -50,6 +71,8 @@ def test_the_serial_answer_in_nearly_as_few_iterations():
     k = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
     problem = footing(mesh, soil(0.3, k.interpolate(fd.conditional(x + y < 0.1, 1, 1e-8))))
     assert difference(solved(problem), solved(problem, "direct")) < 1e-5
+
+    check_that_sweeps_agree_across_ranks(footing(mesh, soil()))
 
     without_overlap = fd.MeshHierarchy(fd.UnitSquareMesh(4, 4), 1)[-1]
     with pytest.raises(biot.MeshError, match="mesh_hierarchy"):

@@ -1,8 +1,10 @@
 """The compiled kernels, and how to call them with NumPy arrays."""
 
 import ctypes
+from collections.abc import Callable
+from functools import partial
 from importlib.resources import files
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from mpi4py import MPI
@@ -33,6 +35,9 @@ class Record:
         self.pointers = np.array([_address(member) for member in members], dtype=np.uintp)
 
 
+Argument: TypeAlias = np.ndarray | Record | float | None
+
+
 def sparse_record(matrix: csr_array | None) -> Record | None:
     """The `Sparse` struct of a matrix, if there is one."""
     if matrix is None:
@@ -55,9 +60,14 @@ class Kernels:
         code = "\n".join([f"#define DIM {dim}", *sources.values()])
         self._library = load(code, "c", cppargs=_FLAGS, comm=comm)
 
-    def __call__(self, name: str, *arguments: np.ndarray | Record | float | None) -> None:
+    def __call__(self, name: str, *arguments: Argument) -> None:
         """Call a kernel. None stands for a null pointer."""
         getattr(self._library, name)(*map(_as_argument, arguments))
+
+    def bind(self, name: str, *first: Argument) -> Callable[..., None]:
+        """Give a kernel its first arguments, which the caller must keep alive, for many calls."""
+        kernel = partial(getattr(self._library, name), *map(_as_argument, first))
+        return lambda *rest: kernel(*map(_as_argument, rest))
 
 
 def _address(array: np.ndarray) -> int:

@@ -41,8 +41,8 @@ INLINE void sweep_in(int precision, const Stars *stars, int most_rows, const Map
 }
 
 /* Do some solves of a `Schedule`. Give `rhs` only when it is new. `streams` says that the maps overflow the cache. */
-void sweep(int precision, const Stars *stars, int most_rows, const Maps *maps, int streams, const int32_t *solves,
-           int count, const double *rhs, char *partials, void *x, void *change) {
+void sweep(int precision, const Stars *stars, int most_rows, const Maps *maps, int streams, const double *rhs,
+           char *partials, void *x, void *change, const int32_t *solves, int count) {
 #define SWEEP_IN(p) if (precision == p) sweep_in(p, stars, most_rows, maps, streams, solves, count, rhs, partials, x, change)
   SWEEP_IN(DOUBLE);
   SWEEP_IN(SINGLE);
