@@ -7,6 +7,7 @@ from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
 from firedrake_biot.errors import InputError
+from firedrake_biot.solvers.blocks import Blocks
 from firedrake_biot.solvers.coarsest import coarsest_matrix, make_invertible
 from firedrake_biot.solvers.hierarchy import coarsen_properties, shifted_properties
 from firedrake_biot.solvers.interpolation import Interpolation, inverse_inside_parents
@@ -21,6 +22,7 @@ from firedrake_biot.solvers.operators import (
 from firedrake_biot.solvers.options import Options, describe
 from firedrake_biot.solvers.pcmg import create_pcmg
 from firedrake_biot.solvers.system import has_null_space
+from firedrake_biot.solvers.transfer import Transfer
 
 _NEARLY_INCOMPRESSIBLE = 1000  # lambda / mu, beyond which tetrahedra need twice the sweeps
 
@@ -101,15 +103,7 @@ class MultigridPC(MultigridBase):
             for level, properties, extra in zip(self.levels, tables, extras, strict=True)
         )
         shells = [shell_matrix(each, each.layout.owned, pc.comm) for each in finer]
-        solves = self._solves_parents and operator.dt > 0
-        corrections = [
-            Interpolation(
-                transfer, blocks, inverse_inside_parents(fine, transfer) if solves else None
-            ).matrix()
-            for fine, transfer, blocks in zip(
-                finer, self._transfers, self._prolongations, strict=True
-            )
-        ]
+        corrections = list(map(self._correction, finer, self._transfers, self._prolongations))
         matrices = [coarsest_matrix(coarsest), *shells]
         if has_null_space(pc):
             make_invertible(matrices[0])
@@ -118,6 +112,13 @@ class MultigridPC(MultigridBase):
         self._finest = finer[-1]
         self._rhs, self._solution, _ = vectors[-1]
         self._basis_of: BiotOperator | None = None
+
+    def _correction(
+        self, fine: CondensedOperator, transfer: Transfer, prolongation: list[Blocks]
+    ) -> PETSc.Mat:
+        solves = self._solves_parents and self.operator.dt > 0
+        inverse = inverse_inside_parents(fine, transfer) if solves else None
+        return Interpolation(transfer, prolongation, inverse).matrix()
 
     def _split_extra(self, operator: BiotOperator, table: np.ndarray) -> list[PETSc.Mat | None]:
         """Add the pressure diagonal of any extra terms to the storage, and coarsen the rest."""

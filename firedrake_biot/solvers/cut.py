@@ -15,7 +15,8 @@ from scipy.sparse import csr_array
 from firedrake_biot.model.dirichlet import boundary_nodes
 from firedrake_biot.model.drains import DrainLabel
 from firedrake_biot.model.values import variables
-from firedrake_biot.solvers.layout import Layout, parallel_matrix
+from firedrake_biot.solvers.distribution import parallel_matrix
+from firedrake_biot.solvers.layout import Layout
 from firedrake_biot.solvers.operators import BiotOperator, reciprocal
 from firedrake_biot.solvers.system import BiotSystem
 

@@ -1,17 +1,14 @@
 """The cells and the unknowns of one mesh, as arrays for the compiled kernels."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
 from math import factorial
 
 import numpy as np
 from firedrake import Function, MeshGeometry, VectorFunctionSpace
 from firedrake.petsc import PETSc
-from mpi4py import MPI
-from scipy.sparse import csr_array
 
 from firedrake_biot.model.spaces import coefficient_per_flux, field_spaces
+from firedrake_biot.solvers.distribution import Distribution
 from firedrake_biot.solvers.kernels import Kernels
 
 # No likely mesh has an edge or a facet at right angles to this, so it orders and orients them all.
@@ -35,7 +32,7 @@ def area_vectors(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return vectors, determinant / factorial(dim)
 
 
-class Layout:
+class Layout(Distribution):
     """The displacement and flux unknowns of a mesh, and the cells that hold them.
 
     A local vector lists the owned displacements, the owned fluxes, and then the ghosts. Its owned
@@ -51,8 +48,6 @@ class Layout:
         For the displacement and for the flux, the local position of each of Firedrake's nodes.
     basis
         Times a Firedrake coefficient, this is the unknown at the same position.
-    numbers
-        The global number of each local position.
     """
 
     is_cut = False
@@ -88,13 +83,6 @@ class Layout:
             numbers.dat.data_wo[:] = self.numbers[places[: space.node_set.size]]
             self.numbers[places] = numbers.dat.data_ro_with_halos
         self._connect_ghosts()
-
-    def _connect_ghosts(self) -> None:
-        ghosts = self.numbers[self.owned :]
-        owners = self.owners(ghosts)
-        remote = np.column_stack([owners, ghosts - self._starts[owners]]).astype(PETSc.IntType)
-        self._ghosts = PETSc.SF().create(comm=self.comm)
-        self._ghosts.setGraph(self.owned, None, remote)
 
     def _describe_cells(self) -> None:
         dim, (V, W) = self.dim, self.spaces
@@ -166,10 +154,6 @@ class Layout:
         """Return a layout of the same kind on another level."""
         return Layout(mesh)
 
-    def owners(self, numbers: np.ndarray) -> np.ndarray:
-        """The rank that owns each of some global numbers."""
-        return np.searchsorted(self._starts, numbers, side="right") - 1
-
     def mixed_numbers(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows of a Firedrake matrix for each local unknown, and for each owned pressure."""
         first_pressure = self._starts[self.comm.rank + 1] + self._cell_starts[self.comm.rank]
@@ -178,67 +162,6 @@ class Layout:
             (first_pressure + np.arange(self.cell_count)).astype(PETSc.IntType),
         )
 
-    def fill_ghosts(self, local: np.ndarray) -> None:
-        """Copy the owners' values to the ghosts of a local vector."""
-        if self.comm.size > 1:
-            broadcast(self._ghosts, local[: self.owned], local[self.owned :])
-
-    def add_ghosts(self, local: np.ndarray) -> None:
-        """Add the ghosts of a local vector to their owners' values."""
-        if self.comm.size > 1:
-            unit = MPI.Datatype.fromcode(local.dtype.char)
-            arguments = (unit, local[self.owned :], local[: self.owned], MPI.SUM)
-            self._ghosts.reduceBegin(*arguments)
-            self._ghosts.reduceEnd(*arguments)
-
-    @cached_property
-    def _work(self) -> np.ndarray:
-        return np.zeros((5, self.size))
-
-    @cached_property
-    def vectors(self) -> list[PETSc.Vec]:
-        """Three vectors with room for their ghosts, which therefore need no local copy."""
-        sizes = (self.owned, None)
-        return [
-            PETSc.Vec().createWithArray(row[: self.owned], sizes, comm=self.comm)
-            for row in self._work[2:]
-        ]
-
-    def _extended(self, owned: np.ndarray) -> np.ndarray | None:
-        """The local vector that starts with the very array `owned`, if there is one."""
-        if self.comm.size == 1:
-            return owned
-        return next((row for row in self._work[2:] if np.may_share_memory(row, owned)), None)
-
-    def with_ghosts(self, owned: np.ndarray) -> np.ndarray:
-        """Return a local vector for some owned values. If it is a copy, the next call spoils it."""
-        if (local := self._extended(owned)) is None:
-            local = self._work[0]
-            local[: self.owned] = owned
-        self.fill_ghosts(local)
-        return local
-
-    @contextmanager
-    def adding_to(self, owned: np.ndarray) -> Iterator[np.ndarray]:
-        """Give a local vector to add to. What the ranks add to it ends up in `owned`."""
-        local = extended = self._extended(owned)
-        if local is None:
-            local = self._work[1]
-            local[: self.owned] = owned
-        local[self.owned :] = 0
-        yield local
-        self.add_ghosts(local)
-        if extended is None:
-            owned[:] = local[: self.owned]
-
-    def mark(self, positions: np.ndarray) -> np.ndarray:
-        """Return a local mask of the unknowns that any rank lists."""
-        marks = np.zeros(self.size)
-        marks[positions] = 1
-        self.add_ghosts(marks)
-        self.fill_ghosts(marks)
-        return marks > 0
-
     def with_halo(self, rows: np.ndarray) -> np.ndarray:
         """Extend a table with a row for each owned cell to the cells of the halo."""
         if self.comm.size == 1:
@@ -246,41 +169,6 @@ class Layout:
         field = Function(VectorFunctionSpace(self.mesh, "DG", 0, dim=rows.shape[1]))
         field.dat.data_wo[:] = rows.reshape(field.dat.data_ro.shape)
         return field.dat.data_ro_with_halos.reshape(-1, rows.shape[1]).copy()
-
-    def distribute(self, rows: csr_array) -> PETSc.Mat:
-        """Make a parallel matrix of each rank's rows, whose columns are this layout's positions."""
-        return parallel_matrix(rows, self.numbers, self.owned, self.comm)
-
-    def localise(self, matrix: PETSc.Mat) -> csr_array:
-        """Fetch the rows and columns of a parallel matrix for the local unknowns."""
-        order = np.argsort(self.numbers)
-        wanted = PETSc.IS().createGeneral(self.numbers[order], comm=PETSc.COMM_SELF)
-        (part,) = matrix.createSubMatrices([wanted], [wanted])
-        local = csr_array(part.getValuesCSR()[::-1], shape=(self.size, self.size))
-        position = np.argsort(order)
-        return local[position][:, position]
-
-
-def broadcast(forest: PETSc.SF, roots: np.ndarray, leaves: np.ndarray) -> None:
-    """Copy values along a star forest."""
-    arguments = (MPI.Datatype.fromcode(roots.dtype.char), roots, leaves, MPI.REPLACE)
-    forest.bcastBegin(*arguments)
-    forest.bcastEnd(*arguments)
-
-
-def parallel_matrix(
-    rows: csr_array, column_numbers: np.ndarray, owned_columns: int, comm: MPI.Comm
-) -> PETSc.Mat:
-    """Make a parallel matrix of each rank's rows, given the global number of each local column."""
-    renumbered = csr_array(
-        (rows.data.copy(), column_numbers[rows.indices], rows.indptr),
-        shape=(rows.shape[0], comm.allreduce(owned_columns)),
-    )
-    renumbered.sort_indices()
-    structure = (renumbered.indptr.astype(PETSc.IntType), renumbered.indices.astype(PETSc.IntType))
-    return PETSc.Mat().createAIJ(
-        ((rows.shape[0], None), (owned_columns, None)), csr=(*structure, renumbered.data), comm=comm
-    )
 
 
 def hash_rows(table: np.ndarray) -> np.ndarray:

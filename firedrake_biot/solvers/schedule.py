@@ -5,7 +5,8 @@ from functools import reduce
 import numpy as np
 from firedrake.petsc import PETSc
 
-from firedrake_biot.solvers.layout import Layout, broadcast
+from firedrake_biot.solvers.distribution import broadcast
+from firedrake_biot.solvers.layout import Layout
 
 _RUN = 32  # stars that stay together in every sweep, so that their maps stream
 _DEPTH = 20  # of the octree whose leaves order the vertices in 3D

@@ -32,7 +32,7 @@ INLINE void add_blocks_of(const Blocks *blocks, int count, int height, int width
 
 #define SHAPE(h, w) if (height == (h) && width == (w)) add_blocks_of(blocks, count, h, w, x, y); else
 
-/* y += blocks times x. The shapes of a cycle's transfers get loops of their own, which are twice as fast. */
+/* y += blocks times x. The shapes of a cycle's transfers get unrolled loops of their own. */
 void add_blocks(const Blocks *blocks, int count, int height, int width, const double *x, double *y) {
   enum { FACETS = (CHILDREN * NV + NV * CHILDREN / 2) / 2, FINE_SOLID = (NV + NEDGE) * DIM + FACETS };
   SHAPE(FINE_SOLID, FLUID) SHAPE(FLUID, FINE_SOLID) SHAPE(FACETS, NV) SHAPE(NV, FACETS) SHAPE(INSIDE, INSIDE)

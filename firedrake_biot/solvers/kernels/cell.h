@@ -26,7 +26,8 @@
 
 typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
 typedef int64_t mask __attribute__((vector_size(8 * LANES), aligned(8)));
-/* A vector of what an expression in `l` gives for each lane. Setting lanes one by one is much slower. */
+
+/* A vector of what an expression in `l` gives for each lane. */
 #define LANE(k, value) ({ const int l = k; value; })
 #define GATHER(value) \
   (lanes){LANE(0, value), LANE(1, value), LANE(2, value), LANE(3, value), LANE(4, value), LANE(5, value), LANE(6, value), LANE(7, value)}
@@ -58,18 +59,16 @@ static const int EDGE[NEDGE][2] = {{0, 1}, {0, 2}, {0, 3}, {1, 2}, {1, 3}, {2, 3
 static const double BUBBLE_SCALE = 60, MEAN = 1. / 20, SAME = 4. / 840, ADJACENT = 2. / 840, APART = 1. / 840;
 #endif
 
-static const double UNIT[] = {-1, 0, 1}; /* quicker than a conversion */
-
 INLINE int smaller(int a, int b) { return a < b ? a : b; }
-/* Ask for the line that lies some bytes ahead, if any. The processor's own prefetcher pauses while we compute. */
-INLINE void fetch(const void *line, int64_t ahead) { if (ahead) __builtin_prefetch((const char *)line + ahead, 0, 2); }
-
 INLINE int padded(int n) { return (n + PADDING - 1) / PADDING * PADDING; }
+
+/* Ask for the line that lies some bytes ahead, if any, so that memory is read while we compute. */
+INLINE void fetch(const void *line, int64_t ahead) { if (ahead) __builtin_prefetch((const char *)line + ahead, 0, 2); }
 
 INLINE void load_batch(const Cells *cells, const int64_t id[LANES], Batch *restrict b) {
   lanes x[NV][DIM], property[NPROP], e[DIM][DIM], cofactor[DIM][DIM], det = {0};
   UNROLLED(a, NV) {
-    b->sign[a] = GATHER(UNIT[cells->signs[id[l]][a] + 1]);
+    b->sign[a] = GATHER((double)cells->signs[id[l]][a]);
     UNROLLED(i, DIM) x[a][i] = GATHER(cells->coordinates[cells->vertices[id[l]][a]][i]);
   }
   UNROLLED(k, NPROP) property[k] = GATHER(cells->properties[id[l]][k]);

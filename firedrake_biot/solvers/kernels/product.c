@@ -13,7 +13,7 @@ INLINE void TYPED(panel_product)(int height, const REAL *map, int64_t ahead, int
                                  int columns, const REAL *x, const REAL *start, REAL *result) {
   /* Short columns need several chains of sums to keep the processor busy. */
   const int chains = height == 1 ? 4 : height <= 3 ? 2 : 1;
-  VECTOR sum[4][10];
+  VECTOR sum[4][10]; /* of variable size, it would go to memory at each prefetch */
   UNROLLED(c, chains) UNROLLED(v, height) sum[c][v] = start && !c ? ((const VECTOR *)start)[v] : (VECTOR){0};
   int j = 0;
   for (; j + chains <= columns; j += chains) UNROLLED(c, chains) UNROLLED(v, height) {

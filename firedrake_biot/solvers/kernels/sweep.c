@@ -33,7 +33,7 @@ INLINE void sweep_in(int precision, const Stars *stars, int most_rows, const Map
 #define RELAX(n, halo, to_next_inverse, to_next)                                                         \
   relax(precision, n, halo, stars->dofs + stars->dof_start[s], maps->inverses + start[0], to_next_inverse, \
         maps->couplings + start[1], to_next, solves[k] < 0 ? rhs : NULL, partials + start[2], solution, x, change)
-    /* Refinement gives every new vertex six triangles. Such stars are so small that loops would double their cost. */
+    /* Refinement gives every new vertex six triangles. Such stars are so small that loops cost a third of the time. */
     if (DIM == 2 && n == 14 && halo == 24 && !streams) RELAX(14, 24, 0, 0);
     else if (DIM == 2 && n == 14 && halo == 24 && to_next) RELAX(14, 24, 4096, to_next);
     else RELAX(n, halo, streams ? 4096 : 0, to_next);
