@@ -42,7 +42,7 @@ class CutLayout(Layout):
         facets, signs = self.fluid_facets[: self.cell_count], self.signs[: self.cell_count]
         shared = np.bincount(facets.ravel(), minlength=size)[facets] == 2
         is_second = cut[facets] & np.where(shared, signs < 0, facets >= owned)
-        added = np.count_nonzero(is_second)
+        added = int(np.count_nonzero(is_second))
         starts = np.cumsum([0, *self.comm.allgather(owned + added)])
         firsts = starts[self.comm.rank] + np.arange(size, dtype=float)
         self.fill_ghosts(firsts)

@@ -19,7 +19,7 @@ class Distribution:
         The global number of each local position.
     """
 
-    comm: MPI.Comm
+    comm: MPI.Intracomm
     owned: int
     size: int
     numbers: np.ndarray
