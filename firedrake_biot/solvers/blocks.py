@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
-from firedrake_biot.solvers.kernels import LANES, Kernels, Record
+from firedrake_biot.solvers.kernels import PADDING, Kernels, Record
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Blocks:
     @cached_property
     def _record(self) -> Record:
         # The kernel reads whole vectors, and so past the end of the last column.
-        by_columns = np.append(self.values.swapaxes(1, 2), np.zeros(LANES))
+        by_columns = np.append(self.values.swapaxes(1, 2), np.zeros(PADDING))
         indices = (self.rows, self.columns, self.kinds)
         return Record(*(np.ascontiguousarray(each, np.int32) for each in indices), by_columns)
 

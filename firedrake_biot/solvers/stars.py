@@ -8,7 +8,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse import csr_array
 
-from firedrake_biot.solvers.kernels import LANES, PADDING, Record, sparse_record
+from firedrake_biot.solvers.kernels import PADDING, TILE, Record, sparse_record
 from firedrake_biot.solvers.layout import Layout, hash_rows
 from firedrake_biot.solvers.operators import CondensedOperator
 
@@ -61,8 +61,8 @@ class Stars:
         halo = np.diff(self.dof_start)[chosen] - inner
         if precision == "double":
             return 8 * rows * np.array([inner, halo])
-        tiles = -(-inner // LANES)
-        triangles = LANES**2 * tiles * (tiles + 1) // 2
+        tiles = -(-inner // TILE)
+        triangles = TILE**2 * tiles * (tiles + 1) // 2
         if precision == "single":
             return 4 * np.array([triangles, rows * halo])
         return 4 * np.array([triangles, rows + _padded(halo) + rows * ((halo + 1) // 2)])

@@ -35,7 +35,7 @@ def random_material(mesh, rng):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
-def test_the_compiled_operator_is_the_assembled_one(dim):
+def test_the_compiled_operator_is_the_assembled_one(dim, vector_width):
     mesh = unstructured_mesh(dim, 3, seed=dim)
     problem = footing(mesh, random_material(mesh, np.random.default_rng(0)))
     Z = biot.function_space(mesh)
@@ -60,7 +60,7 @@ def test_the_compiled_operator_is_the_assembled_one(dim):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
-def test_parent_solves_invert_the_operator_inside_each_coarse_cell(dim):
+def test_parent_solves_invert_the_operator_inside_each_coarse_cell(dim, vector_width):
     mesh, rng = (
         biot.mesh_hierarchy(unstructured_mesh(dim, 2, seed=1), 1)[-1],
         np.random.default_rng(0),

@@ -16,7 +16,7 @@ from firedrake_biot.solvers.stars import StarMaps, Stars
 
 
 @pytest.fixture(scope="module", params=[2, 3])
-def layout(request):
+def layout(request, vector_width):
     return Layout(unstructured_mesh(request.param, 12 if request.param == 2 else 4, seed=0))
 
 
@@ -73,7 +73,7 @@ def test_interleaved_sweeps_wait_for_their_neighbours(layout):
 
 
 @pytest.mark.parametrize("dim, height, width", [(2, 21, 9), (2, 3, 3), (3, 54, 16), (3, 5, 7)])
-def test_blocks_multiply_as_their_sum_does(dim, height, width):
+def test_blocks_multiply_as_their_sum_does(dim, height, width, vector_width):
     rng, kernels = np.random.default_rng(height), Kernels(dim, fd.COMM_SELF)
     rows, columns = rng.integers(-5, 30, (20, height)), rng.integers(-5, 40, (20, width))
     blocks = Blocks(rows, columns, rng.normal(size=(4, height, width)), rng.integers(4, size=20))

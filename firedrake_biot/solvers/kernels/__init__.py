@@ -12,7 +12,7 @@ from pyop2.compilation import load
 from scipy.sparse import csr_array
 
 _SOURCES = (
-    *("cell.h", "operator.c", "blocks.c"),
+    *("vectors.h", "cell.h", "operator.c", "blocks.c"),
     *("triangle.c", "half.c", "dense.c", "product.c", "stars.c", "parents.c", "sweep.c"),
 )
 _TYPES = {"double": "double", "single": "float"}  # product.c is a template for these
@@ -24,7 +24,7 @@ _FLAGS = (
     "-Wno-psabi",
     "-Wno-uninitialized",
 )
-LANES, PADDING = 8, 16
+TILE, PADDING = 8, 16  # as the sources have them
 
 
 class Record:

@@ -5,10 +5,6 @@
  * each facet, and the volume of fluid that crosses each facet during the step. Facet f lies
  * opposite vertex f. The loader defines DIM.
  */
-#include <float.h>
-#include <stdint.h>
-#include <stdlib.h>
-#include <string.h>
 
 #define NV (DIM + 1)           /* vertices, and facets */
 #define NEDGE (DIM * NV / 2)
@@ -18,20 +14,6 @@
 #define CHILDREN (1 << DIM)
 #define INSIDE (DIM == 2 ? 3 : 8) /* facets between the children */
 #define NPROP (4 + DIM * DIM)
-#define LANES 8
-#define PADDING 16             /* the columns of maps are whole vectors of floats */
-#define EACH(i, n) for (int i = 0; i < (n); i++)
-#define UNROLLED(i, n) _Pragma("GCC unroll 32") EACH(i, n)
-#define INLINE static inline __attribute__((always_inline))
-
-typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
-typedef int64_t mask __attribute__((vector_size(8 * LANES), aligned(8)));
-
-/* A vector of what an expression in `l` gives for each lane. */
-#define LANE(k, value) ({ const int l = k; value; })
-#define GATHER(value) \
-  (lanes){LANE(0, value), LANE(1, value), LANE(2, value), LANE(3, value), LANE(4, value), LANE(5, value), LANE(6, value), LANE(7, value)}
-#define LANE_NUMBERS (mask){0, 1, 2, 3, 4, 5, 6, 7}
 
 typedef struct {
   const int32_t (*vertices)[NV];
@@ -58,12 +40,6 @@ static const double BUBBLE_SCALE = 6, MEAN = 1. / 3, SAME = 1. / 6, ADJACENT = 1
 static const int EDGE[NEDGE][2] = {{0, 1}, {0, 2}, {0, 3}, {1, 2}, {1, 3}, {2, 3}};
 static const double BUBBLE_SCALE = 60, MEAN = 1. / 20, SAME = 4. / 840, ADJACENT = 2. / 840, APART = 1. / 840;
 #endif
-
-INLINE int smaller(int a, int b) { return a < b ? a : b; }
-INLINE int padded(int n) { return (n + PADDING - 1) / PADDING * PADDING; }
-
-/* Ask for the line that lies some bytes ahead, if any, so that memory is read while we compute. */
-INLINE void fetch(const void *line, int64_t ahead) { if (ahead) __builtin_prefetch((const char *)line + ahead, 0, 2); }
 
 INLINE void load_batch(const Cells *cells, const int64_t id[LANES], Batch *restrict b) {
   lanes x[NV][DIM], property[NPROP], e[DIM][DIM], cofactor[DIM][DIM], det = {0};

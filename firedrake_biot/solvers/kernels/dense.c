@@ -9,20 +9,18 @@ INLINE void eliminate_one(int k, int rows, const double *restrict pivot, double 
   }
 }
 
-/* The same for the `count` pivots of one vector of rows. Any other rows of it must be padding. */
+/* The same for the `count` pivots of TILE rows. Any other rows of those must be padding. */
 INLINE void eliminate(int count, int first, int rows, const double *restrict panel, double *restrict column) {
-  double factor[LANES];
+  double factor[TILE];
   int64_t any = 0;
   UNROLLED(b, count) any |= ((const int64_t *)column)[first + b], factor[b] = column[first + b];
   if (!any) return;
-  *(lanes *)(column + first) = (lanes){0};
-  for (int i = 0; i < rows; i += 2 * LANES) {
-    lanes *sums = (lanes *)(column + i), upper = sums[0], lower = sums[1];
-    UNROLLED(b, count) {
-      upper += factor[b] * ((const lanes *)(panel + b * rows + i))[0];
-      lower += factor[b] * ((const lanes *)(panel + b * rows + i))[1];
-    }
-    sums[0] = upper, sums[1] = lower;
+  UNROLLED(piece, PIECES) ((lanes *)(column + first))[piece] = (lanes){0};
+  for (int i = 0; i < rows; i += PADDING) {
+    lanes sums[PADDING / LANES];
+    UNROLLED(v, PADDING / LANES) sums[v] = ((lanes *)(column + i))[v];
+    UNROLLED(b, count) UNROLLED(v, PADDING / LANES) sums[v] += factor[b] * ((const lanes *)(panel + b * rows + i))[v];
+    UNROLLED(v, PADDING / LANES) ((lanes *)(column + i))[v] = sums[v];
   }
 }
 
@@ -37,8 +35,8 @@ static double invert(int n, int size, double *map, float *triangle) {
   double diagonal[n + 1], inverse_diagonal[rows + 1], condition = 1;
   EACH(k, n) diagonal[k] = map[k * rows + k];
   memset(inverse_diagonal, 0, sizeof inverse_diagonal);
-  for (int first = 0; first < n; first += LANES) {
-    const int count = smaller(LANES, n - first);
+  for (int first = 0; first < n; first += TILE) {
+    const int count = smaller(TILE, n - first);
     for (int k = first; k < first + count; k++) {
       double *pivot = map + k * rows;
       const double inverse = 1 / pivot[k];
@@ -52,7 +50,7 @@ static double invert(int n, int size, double *map, float *triangle) {
       for (int j = first; j < first + count; j++) if (j != k) eliminate_one(k, rows, pivot, map + j * rows);
     }
     for (int j = triangle ? first : 0; j < size; j++) if (j < first || j >= first + count) {
-      if (count == LANES) eliminate(LANES, first, rows, map + first * rows, map + j * rows);
+      if (count == TILE) eliminate(TILE, first, rows, map + first * rows, map + j * rows);
       else eliminate(count, first, rows, map + first * rows, map + j * rows);
     }
   }

@@ -21,7 +21,7 @@ void add_action(const Cells *cells, int count, const double *x, const double *pr
   for (; first + LANES <= count; first += LANES) {
     int64_t id[LANES];
     UNROLLED(l, LANES) id[l] = first + l;
-    UNROLLED(line, NPROP) fetch(cells->properties[first] + line * LANES, 4096);
+    UNROLLED(line, (NPROP + PER_LINE - 1) / PER_LINE) fetch(cells->properties[first] + 8 * line, 4096);
     load_batch(cells, id, &batch);
     add_batch(cells, &batch, id, LANES, x, pressure, y, mass);
   }

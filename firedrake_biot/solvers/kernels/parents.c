@@ -11,16 +11,18 @@ void invert_parents(const Cells *cells, const Sparse *extra, int count, const in
     double work[INSIDE][PADDING] = {0};
     const int32_t *dofs = facets[p];
     EACH(i, INSIDE) if (fixed[dofs[i]]) work[i][i] = 1; else place[dofs[i]] = i;
-    load_from(cells, children[p], 0, CHILDREN, id, &batch);
-    EACH(f, NV) {
-      lanes unit[NV] = {0}, drag[NV];
-      unit[f] = batch.sign[f];
-      drag_action(&batch, unit, drag);
-      EACH(g, NV) {
-        const lanes entry = batch.sign[g] * (drag[g] + unit[f] / batch.capacity);
-        EACH(l, CHILDREN) {
-          const int i = place[cells->dofs[id[l]][FLUID + f]], j = place[cells->dofs[id[l]][FLUID + g]];
-          if (i >= 0 && j >= 0) work[i][j] += entry[l];
+    for (int first = 0; first < CHILDREN; first += LANES) {
+      const int loaded = load_from(cells, children[p], first, CHILDREN, id, &batch);
+      EACH(f, NV) {
+        lanes unit[NV] = {0}, drag[NV];
+        unit[f] = batch.sign[f];
+        drag_action(&batch, unit, drag);
+        EACH(g, NV) {
+          const lanes entry = batch.sign[g] * (drag[g] + unit[f] / batch.capacity);
+          EACH(l, loaded) {
+            const int i = place[cells->dofs[id[l]][FLUID + f]], j = place[cells->dofs[id[l]][FLUID + g]];
+            if (i >= 0 && j >= 0) work[i][j] += entry[l];
+          }
         }
       }
     }
