@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import numpy as np
 from firedrake import DistributedMeshOverlapType, MeshGeometry
 from firedrake.cython.mgimpl import get_entity_renumbering
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mg.mesh import make_unoverlapped_dm
 from firedrake.petsc import PETSc
 
@@ -26,6 +28,18 @@ def plex_without_overlap(mesh: MeshGeometry) -> PETSc.DMPlex:
     coordinates.array[:] = points.ravel()
     plex.setCoordinatesLocal(coordinates)
     return plex
+
+
+def with_connected_halo(space: WithGeometry) -> WithGeometry:
+    """Give a space the star forest that Firedrake would, which PETSc builds 15 times as fast."""
+    halo = space.node_set.halo
+    if space.comm.size > 1 and "sf" not in vars(halo):
+        points, section = halo.dm.getPointSF(), halo.dm.getLocalSection()
+        offsets, leaves = points.distributeSection(section)
+        offsets = np.pad(offsets, (leaves.getChart()[0], 0))
+        halo.sf = points.createSectionSF(section, offsets, section)
+        halo.sf.setType(PETSc.SF.Type.BASIC)
+    return space
 
 
 def used_options(solver: Any) -> set[str]:

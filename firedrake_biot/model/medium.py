@@ -17,6 +17,7 @@ from firedrake import (
 )
 from ufl.algorithms.analysis import has_type
 
+from firedrake_biot._compat import with_connected_halo
 from firedrake_biot.errors import InputError
 from firedrake_biot.model.material import Material, range_fault
 from firedrake_biot.model.tags import cell_tags
@@ -69,7 +70,7 @@ class Medium:
 
     def __init__(self, mesh: MeshGeometry, materials: Materials) -> None:
         self.mesh = mesh
-        self._cell_space = FunctionSpace(mesh, "DG", 0)
+        self._cell_space = with_connected_halo(FunctionSpace(mesh, "DG", 0))
         self._materials, self._material_index = self._assign(materials)
         self.properties = {
             name: self._piecewise(name)

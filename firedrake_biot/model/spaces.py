@@ -11,6 +11,7 @@ import ufl
 from firedrake import Function, FunctionSpace, MeshGeometry, VectorFunctionSpace
 from firedrake.functionspaceimpl import WithGeometry
 
+from firedrake_biot._compat import with_connected_halo
 from firedrake_biot.errors import InputError
 from firedrake_biot.model.mesh import check_mesh
 
@@ -28,7 +29,7 @@ def function_space(mesh: MeshGeometry) -> Space:
 
 def field_spaces(mesh: MeshGeometry) -> list[Space]:
     """Return the three spaces, each on its own."""
-    return [FunctionSpace(mesh, family, degree) for family, degree in _ELEMENTS]
+    return [with_connected_halo(FunctionSpace(mesh, *element)) for element in _ELEMENTS]
 
 
 def mesh_of(space: Space) -> MeshGeometry:
