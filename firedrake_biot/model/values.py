@@ -118,13 +118,13 @@ class ChangeDetector:
     ) -> None:
         self._comm = comm
         self._watched = list(variables(expressions) - variables(ignoring))
-        self._values: list[bytes] | None = None
+        self._values: list[bytearray] | None = None
 
     def changed(self) -> bool:
         """Say, alike on every rank, whether anything changed. The first call says yes."""
-        values = [part.data_ro.tobytes() for variable in self._watched for part in variable.dat]
-        if changed := values != self._values:
-            self._values = values
+        values = [part.data_ro.data for variable in self._watched for part in variable.dat]
+        if changed := self._values != values:  # a bytearray compares with a buffer without a copy
+            self._values = list(map(bytearray, values))
         return self._comm.allreduce(changed, MPI.LOR)
 
     def forget(self) -> None:
