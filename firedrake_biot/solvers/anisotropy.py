@@ -84,7 +84,7 @@ class Lines:
             largest = np.zeros(len(values))
             np.maximum.at(largest, self._piece, values)
             exchange[self._dof] = largest[self._piece]
-            layout.fill_ghosts(exchange)
+            layout.ghosts.fill(exchange)
             values = exchange[self._dof]
             if not layout.comm.allreduce((values > largest[self._piece]).any(), MPI.LOR):
                 return np.maximum(values, largest[self._piece])

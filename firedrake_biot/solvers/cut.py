@@ -45,7 +45,7 @@ class CutLayout(Layout):
         added = int(np.count_nonzero(is_second))
         starts = np.cumsum([0, *self.comm.allgather(owned + added)])
         firsts = starts[self.comm.rank] + np.arange(size, dtype=float)
-        self.fill_ghosts(firsts)
+        self.ghosts.fill(firsts)
         seconds = np.full(facets.shape, -1.0)
         seconds[is_second] = starts[self.comm.rank] + owned + np.arange(added)
         seconds = self.with_halo(seconds)
@@ -62,9 +62,8 @@ class CutLayout(Layout):
         self.dofs = self.moved[self.dofs].astype(self.dofs.dtype)
         self.fluid_facets[is_second] = np.flatnonzero(is_new)
         self.places = [self.moved[places] for places in self.places]
-        self.owned, self.size, self._starts = owned + added, len(is_new), starts
-        if self.comm.size > 1:
-            self._connect_ghosts()
+        self.owned, self.size, self.starts = owned + added, len(is_new), starts
+        self._connect_ghosts()
 
     def on(self, mesh: MeshGeometry) -> "CutLayout":
         return CutLayout(mesh, self._tags)

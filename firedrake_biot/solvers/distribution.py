@@ -9,6 +9,32 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse import csr_array
 
+_UNITS = {"d": MPI.DOUBLE, "f": MPI.FLOAT}
+
+
+class Ghosts:
+    """Some `positions` of a local vector, whose owners are other ranks."""
+
+    def __init__(self, distribution: "Distribution", positions: np.ndarray) -> None:
+        self.positions, self._forest = positions, None
+        if distribution.comm.size > 1:
+            numbers = distribution.numbers[positions]
+            owners = distribution.owners(numbers)
+            remote = np.column_stack([owners, numbers - distribution.starts[owners]])
+            self._forest = star_forest(distribution.size, positions, remote, distribution.comm)
+
+    def fill(self, local: np.ndarray) -> None:
+        """Copy the owners' values to these ghosts of a local vector."""
+        if self._forest is not None:
+            broadcast(self._forest, local)
+
+    def add(self, local: np.ndarray) -> None:
+        """Add these ghosts of a local vector to their owners' values."""
+        if self._forest is not None:
+            arguments = (_UNITS[local.dtype.char], local, local, MPI.SUM)
+            self._forest.reduceBegin(*arguments)
+            self._forest.reduceEnd(*arguments)
+
 
 class Distribution:
     """A local vector has `size` unknowns: the `owned` ones, and then the ghosts.
@@ -17,37 +43,25 @@ class Distribution:
     ----------
     numbers
         The global number of each local position.
+    starts
+        The first number of each rank.
+    ghosts
+        All of them.
     """
 
     comm: MPI.Intracomm
     owned: int
     size: int
     numbers: np.ndarray
-    _starts: np.ndarray  # the first number of each rank
+    starts: np.ndarray
+    ghosts: Ghosts
 
     def _connect_ghosts(self) -> None:
-        ghosts = self.numbers[self.owned :]
-        owners = self.owners(ghosts)
-        remote = np.column_stack([owners, ghosts - self._starts[owners]]).astype(PETSc.IntType)
-        self._ghosts = PETSc.SF().create(comm=self.comm)
-        self._ghosts.setGraph(self.owned, None, remote)
+        self.ghosts = Ghosts(self, np.arange(self.owned, self.size))
 
     def owners(self, numbers: np.ndarray) -> np.ndarray:
         """The rank that owns each of some global numbers."""
-        return np.searchsorted(self._starts, numbers, side="right") - 1
-
-    def fill_ghosts(self, local: np.ndarray) -> None:
-        """Copy the owners' values to the ghosts of a local vector."""
-        if self.comm.size > 1:
-            broadcast(self._ghosts, local[: self.owned], local[self.owned :])
-
-    def add_ghosts(self, local: np.ndarray) -> None:
-        """Add the ghosts of a local vector to their owners' values."""
-        if self.comm.size > 1:
-            unit = MPI.Datatype.fromcode(local.dtype.char)
-            arguments = (unit, local[self.owned :], local[: self.owned], MPI.SUM)
-            self._ghosts.reduceBegin(*arguments)
-            self._ghosts.reduceEnd(*arguments)
+        return np.searchsorted(self.starts, numbers, side="right") - 1
 
     @cached_property
     def _work(self) -> np.ndarray:
@@ -68,24 +82,24 @@ class Distribution:
             return owned
         return next((row for row in self._work[2:] if np.may_share_memory(row, owned)), None)
 
-    def with_ghosts(self, owned: np.ndarray) -> np.ndarray:
-        """Return a local vector for some owned values. If it is a copy, the next call spoils it."""
+    def with_ghosts(self, owned: np.ndarray, ghosts: Ghosts) -> np.ndarray:
+        """Extend some owned values by some ghosts. If that is a copy, the next call spoils it."""
         if (local := self._extended(owned)) is None:
             local = self._work[0]
             local[: self.owned] = owned
-        self.fill_ghosts(local)
+        ghosts.fill(local)
         return local
 
     @contextmanager
-    def adding_to(self, owned: np.ndarray) -> Iterator[np.ndarray]:
-        """Give a local vector to add to. What the ranks add to it ends up in `owned`."""
+    def adding_to(self, owned: np.ndarray, ghosts: Ghosts) -> Iterator[np.ndarray]:
+        """Give a local vector to add to. What the ranks add to its ghosts ends up in `owned`."""
         local = extended = self._extended(owned)
         if local is None:
             local = self._work[1]
             local[: self.owned] = owned
         local[self.owned :] = 0
         yield local
-        self.add_ghosts(local)
+        ghosts.add(local)
         if extended is None:
             owned[:] = local[: self.owned]
 
@@ -93,8 +107,8 @@ class Distribution:
         """Return a local mask of the unknowns that any rank lists."""
         marks = np.zeros(self.size)
         marks[positions] = 1
-        self.add_ghosts(marks)
-        self.fill_ghosts(marks)
+        self.ghosts.add(marks)
+        self.ghosts.fill(marks)
         return marks > 0
 
     def distribute(self, rows: csr_array) -> PETSc.Mat:
@@ -111,9 +125,16 @@ class Distribution:
         return local[position][:, position]
 
 
-def broadcast(forest: PETSc.SF, roots: np.ndarray, leaves: np.ndarray) -> None:
-    """Copy values along a star forest."""
-    arguments = (MPI.Datatype.fromcode(roots.dtype.char), roots, leaves, MPI.REPLACE)
+def star_forest(size: int, copies: np.ndarray, sources: np.ndarray, comm: MPI.Comm) -> PETSc.SF:
+    """Connect positions of a local vector to their sources, each a rank and a position there."""
+    forest = PETSc.SF().create(comm=comm)
+    forest.setGraph(size, copies.astype(PETSc.IntType), sources.astype(PETSc.IntType))
+    return forest
+
+
+def broadcast(forest: PETSc.SF, local: np.ndarray) -> None:
+    """Bring the copies in a local vector up to date."""
+    arguments = (_UNITS[local.dtype.char], local, local, MPI.REPLACE)
     forest.bcastBegin(*arguments)
     forest.bcastEnd(*arguments)
 

@@ -61,7 +61,7 @@ def boundary_conductance(operator: BiotOperator) -> float:
     layout, cells = operator.layout, slice(operator.layout.cell_count)
     facets, signs = layout.fluid_facets[cells].ravel(), layout.signs[cells].ravel()
     unpaired = np.bincount(facets, signs, minlength=layout.size).astype(float)
-    layout.add_ghosts(unpaired)
+    layout.ghosts.add(unpaired)
     rows = np.flatnonzero(unpaired[: layout.owned])
     return layout.comm.allreduce(operator.basis[rows] ** 2 @ reciprocal(operator.diagonal[rows]))
 

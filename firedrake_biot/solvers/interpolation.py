@@ -47,7 +47,7 @@ class Interpolation:
     def multTranspose(self, mat: PETSc.Mat, residual: PETSc.Vec, coarse: PETSc.Vec) -> None:
         self._residual = residual  # PCMG leaves it alone until it adds the correction
         coarse.set(0)
-        with self._coarse.adding_to(coarse.array_w) as local:
+        with self._coarse.adding_to(coarse.array_w, self._coarse.cell_ghosts) as local:
             for blocks in self._prolongation:
                 blocks.transposed.add_product(self._fine.kernels, residual.array_r, local)
 
@@ -63,6 +63,6 @@ class Interpolation:
 
     @PETSc.Log.EventDecorator("BiotProlong")
     def _add(self, coarse: PETSc.Vec, fine: PETSc.Vec) -> None:
-        local = self._coarse.with_ghosts(coarse.array_r)
+        local = self._coarse.with_ghosts(coarse.array_r, self._coarse.cell_ghosts)
         for blocks in self._prolongation:
             blocks.add_product(self._fine.kernels, local, fine.array_w)

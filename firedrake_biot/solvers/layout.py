@@ -8,7 +8,7 @@ from firedrake import Function, MeshGeometry, VectorFunctionSpace
 from firedrake.petsc import PETSc
 
 from firedrake_biot.model.spaces import coefficient_per_flux, field_spaces
-from firedrake_biot.solvers.distribution import Distribution
+from firedrake_biot.solvers.distribution import Distribution, Ghosts
 from firedrake_biot.solvers.kernels import Kernels
 
 # No likely mesh has an edge or a facet at right angles to this, so it orders and orients them all.
@@ -72,16 +72,15 @@ class Layout(Distribution):
         self.places[1][:fluid_count] += self.solid_count
         self.places[1][fluid_count:] += V.node_count
 
-        self._starts = np.cumsum([0, *self.comm.allgather(self.owned)])
+        self.starts = np.cumsum([0, *self.comm.allgather(self.owned)])
         self._cell_starts = np.cumsum([0, *self.comm.allgather(self.cell_count)])
         self.numbers = np.arange(self.size, dtype=PETSc.IntType)
-        self.numbers += self._starts[self.comm.rank]
-        if self.comm.size == 1:
-            return
-        for space, places in zip(self.spaces, self.places, strict=True):
-            numbers = Function(space)
-            numbers.dat.data_wo[:] = self.numbers[places[: space.node_set.size]]
-            self.numbers[places] = numbers.dat.data_ro_with_halos
+        self.numbers += self.starts[self.comm.rank]
+        if self.comm.size > 1:
+            for space, places in zip(self.spaces, self.places, strict=True):
+                numbers = Function(space)
+                numbers.dat.data_wo[:] = self.numbers[places[: space.node_set.size]]
+                self.numbers[places] = numbers.dat.data_ro_with_halos
         self._connect_ghosts()
 
     def _describe_cells(self) -> None:
@@ -100,7 +99,7 @@ class Layout(Distribution):
         flips = np.where(vectors @ _ASKEW[:dim] > 0, signs, -signs)
         self.basis[at_facets] = flips / coefficient_per_flux(V)
         self.basis[fluid] = flips / coefficient_per_flux(W)
-        self.fill_ghosts(self.basis)
+        self.ghosts.fill(self.basis)
         signs = np.where(self.basis[at_facets] > 0, signs, -signs)
 
         heights = (self.coordinates - self.coordinates[:1]) @ _ASKEW[:dim]
@@ -130,6 +129,19 @@ class Layout(Distribution):
         return self.dofs[:, -self.dim - 1 :]
 
     @cached_property
+    def cell_ghosts(self) -> Ghosts:
+        """The ghosts in the owned cells: a small part of the halo, and all that operators need."""
+        dofs = self.dofs[: self.cell_count if self.size > self.owned else 0]
+        return Ghosts(self, np.unique(dofs[dofs >= self.owned]))
+
+    @cached_property
+    def star_ghosts(self) -> Ghosts:
+        """The ghosts in the owned cells and in those around the owned vertices."""
+        halo = slice(self.cell_count, None)
+        dofs = self.dofs[halo][(self.vertices[halo] < self.vertex_count).any(axis=1)]
+        return Ghosts(self, np.union1d(dofs[dofs >= self.owned], self.cell_ghosts.positions))
+
+    @cached_property
     def shape_keys(self) -> np.ndarray:
         """A hash of each cell's shape, equal for cells that are translates of each other."""
         corners = self.coordinates[self.vertices]
@@ -156,7 +168,7 @@ class Layout(Distribution):
 
     def mixed_numbers(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows of a Firedrake matrix for each local unknown, and for each owned pressure."""
-        first_pressure = self._starts[self.comm.rank + 1] + self._cell_starts[self.comm.rank]
+        first_pressure = self.starts[self.comm.rank + 1] + self._cell_starts[self.comm.rank]
         return (
             (self.numbers + self._cell_starts[self.owners(self.numbers)]).astype(PETSc.IntType),
             (first_pressure + np.arange(self.cell_count)).astype(PETSc.IntType),

@@ -101,10 +101,10 @@ class BiotOperator(CellOperator):
     def _act(self, pressure: np.ndarray, mass: np.ndarray) -> None:
         """Take `_x` and a pressure to `_y` and the mass balance."""
         layout, x, y = self.layout, self._x, self._y
-        layout.fill_ghosts(x)
+        layout.cell_ghosts.fill(x)
         y.fill(0)
         layout.kernels("add_action", self.cells, layout.cell_count, x, pressure, y, mass)
-        layout.add_ghosts(y)
+        layout.cell_ghosts.add(y)
 
     @PETSc.Log.EventDecorator("BiotMult")
     def mult(self, mat: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -137,12 +137,12 @@ class BiotOperator(CellOperator):
         layout, owned = self.layout, self.layout.owned
         local = np.zeros(layout.size)
         layout.kernels("add_diagonal", self.cells, layout.cell_count, local)
-        layout.add_ghosts(local)
+        layout.cell_ghosts.add(local)
         diagonal = np.concatenate([local[:owned] * self.basis**2, self.capacity])
         if self.extra:
             diagonal += abs(self.extra.getDiagonal().array_r)
         local[:owned] = self.basis**2 * reciprocal(diagonal[:owned])
-        layout.fill_ghosts(local)
+        layout.cell_ghosts.fill(local)
         cells = slice(layout.cell_count)
         alpha, ones = self.coefficients.alpha[cells], np.ones(layout.dim + 1)
         diagonal[owned:] += alpha**2 * (local[layout.solid_facets[cells]] @ ones)
@@ -159,9 +159,10 @@ class CondensedOperator(CellOperator):
 
     @PETSc.Log.EventDecorator("BiotLevelMult")
     def mult(self, mat: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        layout, source = self.layout, self.layout.with_ghosts(x.array_r)
+        layout = self.layout
+        source = layout.with_ghosts(x.array_r, layout.cell_ghosts)
         y.set(0)
-        with layout.adding_to(y.array_w) as sums:
+        with layout.adding_to(y.array_w, layout.cell_ghosts) as sums:
             layout.kernels("add_action", self.cells, layout.cell_count, source, None, sums, None)
         y.array_w[self.fixed_rows] = 0
         if self.extra:
@@ -179,13 +180,14 @@ class CondensedOperator(CellOperator):
     def condense(self, mass: np.ndarray, loads: np.ndarray) -> None:
         """Move the right-hand side of the mass balance into `loads`, that of the other rows."""
         layout, terms = self.layout, self._pressure_terms
-        with layout.adding_to(loads) as sums:
+        with layout.adding_to(loads, layout.cell_ghosts) as sums:
             layout.kernels("add_pressure_loads", self.cells, layout.cell_count, terms, mass, sums)
         loads[self.fixed_rows] = 0
 
     def recover(self, mass: np.ndarray, x: np.ndarray, pressure: np.ndarray) -> None:
         """Find the pressure that goes with x, for a right-hand side of the mass balance."""
-        layout, terms, local = self.layout, self._pressure_terms, self.layout.with_ghosts(x)
+        layout, terms = self.layout, self._pressure_terms
+        local = layout.with_ghosts(x, layout.cell_ghosts)
         layout.kernels(
             "recover_pressure", self.cells, layout.cell_count, terms, mass, local, pressure
         )

@@ -1,11 +1,12 @@
 """When each star is solved on, so that maps are reused from the cache and ranks never clash."""
 
+from collections.abc import Iterator
 from functools import reduce
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from firedrake_biot.solvers.distribution import broadcast
+from firedrake_biot.solvers.distribution import broadcast, star_forest
 from firedrake_biot.solvers.layout import Layout
 
 _RUN = 32  # stars that stay together in every sweep, so that their maps stream
@@ -46,15 +47,14 @@ def _compact_order(layout: Layout) -> np.ndarray:
 
 
 def _from_writers(layout: Layout, written: np.ndarray) -> PETSc.SF:
-    """Connect the unknowns that a rank has marked, and no other has, to all their copies."""
-    sources = np.where(written, layout.comm.rank * 2.0**32 + np.arange(layout.size) + 1, 0)
-    layout.add_ghosts(sources)
-    layout.fill_ghosts(sources)
+    """Connect the unknowns that a rank has marked, and no other has, to the copies that count."""
+    sources, positions = np.zeros(layout.size), np.flatnonzero(written)
+    sources[positions] = layout.comm.rank * 2.0**32 + positions + 1
+    layout.star_ghosts.add(sources)
+    layout.star_ghosts.fill(sources)
     copies = np.flatnonzero((sources > 0) & ~written)
     remote = np.column_stack(np.divmod(sources[copies] - 1, 2**32))
-    forest = PETSc.SF().create(comm=layout.comm)
-    forest.setGraph(layout.size, copies.astype(PETSc.IntType), remote.astype(PETSc.IntType))
-    return forest
+    return star_forest(layout.size, copies, remote, layout.comm)
 
 
 class Schedule:
@@ -77,16 +77,23 @@ class Schedule:
         self._phases = phases[self.centres]
         self._vertices, self._local_count = layout.vertices, len(layout.coordinates)
         self._stages: dict[int, list[np.ndarray]] = {}
-        self._exchanges = []
-        for phase in range(self._phase_count if layout.comm.size > 1 else 0):
-            is_centre = np.zeros(self._local_count, dtype=bool)
+        self._exchanges = list(self._connect(layout)) if layout.comm.size > 1 else []
+
+    def _connect(self, layout: Layout) -> Iterator[PETSc.SF]:
+        """Yield the exchange that follows each phase."""
+        # A star has an unknown with a copy on another rank only if its centre has one.
+        is_copied = layout.mark(np.arange(layout.owned, layout.size))
+        is_shared = np.zeros(self._local_count, dtype=bool)
+        is_shared[layout.vertices[is_copied[layout.vertex_dofs[..., 0]]]] = True
+        for phase in range(self._phase_count):
+            is_centre = np.zeros_like(is_shared)
             is_centre[self.centres] = self._phases.clip(0) == phase
-            self._exchanges.append(_from_writers(layout, layout.star_unknowns(is_centre)))
+            yield _from_writers(layout, layout.star_unknowns(is_centre & is_shared))
 
     def exchange(self, stage: int, x: np.ndarray) -> None:
-        """After a stage, bring all the copies of a local vector up to date."""
+        """After a stage, bring the owned unknowns and the `star_ghosts` of x up to date."""
         if self._exchanges:
-            broadcast(self._exchanges[stage % self._phase_count], x, x)
+            broadcast(self._exchanges[stage % self._phase_count], x)
 
     def stages(self, sweeps: int) -> list[np.ndarray]:
         """Return the solves of each stage, after which the ranks must `exchange`.

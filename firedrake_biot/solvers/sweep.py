@@ -64,7 +64,7 @@ class SweepKSP:
         prefix = f"{ksp.getOptionsPrefix()}sweep_lines_"
         self.lines = line_solves(operator, self._stretch, prefix) if self._use_lines else []
         self._rhs_state: tuple[int, int] | None = None
-        self._x = np.empty(layout.size, self.maps.dtype)
+        self._x = np.zeros(layout.size, self.maps.dtype)
 
     @PETSc.Log.EventDecorator("BiotSweep")
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -73,7 +73,8 @@ class SweepKSP:
         # Lines work on x itself, so they need the local copy back after every sweep.
         together = 1 if self.lines or is_additive else max(ksp.max_it, 1)
         for index in range(0, ksp.max_it, together):
-            rhs = layout.with_ghosts(b.array_r) if is_new and index == 0 else None
+            renews = is_new and index == 0
+            rhs = layout.with_ghosts(b.array_r, layout.star_ghosts) if renews else None
             with self._local(x.array_w) as local:
                 if is_additive:
                     self._add(rhs, local, self._dampings[index % len(self._dampings)])
@@ -91,7 +92,7 @@ class SweepKSP:
             yield owned
             return
         self._x[: len(owned)] = owned
-        self._layout.fill_ghosts(self._x)
+        self._layout.star_ghosts.fill(self._x)
         yield self._x
         owned[:] = self._x[: len(owned)]
 
@@ -104,7 +105,7 @@ class SweepKSP:
     def _add(self, rhs: np.ndarray | None, x: np.ndarray, damping: float) -> None:
         layout, change = self._layout, np.zeros_like(x)
         self.maps.relaxation(rhs, x, change)(np.concatenate(self.schedule.stages(1)))
-        layout.add_ghosts(change)
+        layout.star_ghosts.add(change)
         change[np.unique(layout.vertex_dofs)] *= layout.dim
         x += damping / layout.dim * change
 

@@ -2,10 +2,12 @@ import firedrake as fd
 import numpy as np
 import pytest
 from checks import difference, solved
+from firedrake.halo import Halo
 from sample_meshes import unstructured_mesh
 
 import firedrake_biot as biot
 from benchmarks.footing import footing, soil
+from firedrake_biot.model.spaces import field_spaces
 
 
 def summary(solver):
@@ -29,7 +31,7 @@ CASES = [
 
 
 def check_that_sweeps_agree_across_ranks(problem):
-    """Every ghost ends up an exact copy of its owner."""
+    """Every ghost that a star reads ends up an exact copy of its owner."""
     solver = solved(problem, {"mg_levels_sweep_precision": "double"})
     smoother = solver.ksp.pc.getPythonContext().pc.getMGSmoother(1)
     sweep, operator = smoother.getPythonContext(), smoother.getOperators()[0].getPythonContext()
@@ -39,13 +41,21 @@ def check_that_sweeps_agree_across_ranks(problem):
     truth.array_w[operator.fixed_rows] = 0
     operator.mult(None, truth, b)
     x = np.zeros(layout.size)
-    relax = sweep.maps.relaxation(layout.with_ghosts(b.array_r), x)
+    relax = sweep.maps.relaxation(layout.with_ghosts(b.array_r, layout.ghosts), x)
     for stage, solves in enumerate(sweep.schedule.stages(3)):
         relax(solves)
         sweep.schedule.exchange(stage, x)
-    copies = layout.with_ghosts(x[: layout.owned].copy())
-    assert layout.comm.allreduce(np.count_nonzero(x != copies)) == 0
-    assert layout.comm.allreduce(np.count_nonzero(x[layout.owned :])) > 0
+    copies = layout.with_ghosts(x[: layout.owned].copy(), layout.ghosts)
+    read = sweep.maps.stars.dofs
+    assert layout.comm.allreduce(np.count_nonzero(x[read] != copies[read])) == 0
+    assert layout.comm.allreduce(np.count_nonzero(x[read[read >= layout.owned]])) > 0
+
+
+def check_that_halos_are_firedrakes_own(mesh):
+    for space in field_spaces(mesh):
+        halo = space.node_set.halo
+        for ours, own in zip(halo.sf.getGraph(), Halo.sf.func(halo).getGraph(), strict=True):
+            assert np.array_equal(ours, own)
 
 
 @pytest.mark.parallel([2, 3])
@@ -60,6 +70,7 @@ def test_the_serial_answer_in_nearly_as_few_iterations():
             )
             for comm in (fd.COMM_WORLD, fd.COMM_SELF)
         )
+        check_that_halos_are_firedrakes_own(parallel.mesh)
         for preset in ("multigrid", "direct"):
             shared, alone = solved(parallel, preset), solved(serial, preset)
             assert summary(shared) == pytest.approx(summary(alone), rel=1e-6)

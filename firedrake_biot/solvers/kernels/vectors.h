@@ -39,7 +39,7 @@ typedef float narrow __attribute__((vector_size(VECTOR_BYTES / 2), aligned(4)));
 #define LIST(value) TWO(0, value)
 #endif
 #define GATHER(value) (lanes){LIST(value)}
-#define LANE_NUMBERS (mask){LIST(l)}
+#define LANE_NUMBERS (mask){LIST((int64_t)l)}
 
 INLINE int smaller(int a, int b) { return a < b ? a : b; }
 INLINE int padded(int n) { return (n + PADDING - 1) / PADDING * PADDING; }
