@@ -4,10 +4,12 @@ PETSc options pass through, so `-log_view` gives a profile.
 """
 
 import argparse
+import gc
 import json
 import os
 import resource
 from time import perf_counter
+from timeit import repeat, timeit
 
 import firedrake as fd
 import numpy as np
@@ -17,7 +19,7 @@ from mpi4py import MPI
 import firedrake_biot as biot
 from benchmarks.footing import footing, soil, unit_mesh
 
-FURTHER_STEPS = 3
+FURTHER_STEPS, UNCOUPLED_SWEEPS = 3, 60
 
 
 class PlainMumps:
@@ -67,6 +69,7 @@ def material(mesh, varied):
 def time_steps(name, mesh, varied):
     """Return the solver and its figures. The first step includes all set-up."""
     soil_here, seconds, iterations = material(mesh, varied), [], []
+    gc.collect()  # what the warm-up and the meshes left
     mesh.comm.barrier()
     start, system = perf_counter(), [os.times().system]
     problem = footing(mesh, soil_here)
@@ -99,21 +102,29 @@ def time_steps(name, mesh, varied):
 
 
 def best_time(action):
-    times = []
-    for _ in range(5):
-        start = perf_counter()
-        action()
-        times.append(perf_counter() - start)
-    return min(times)
+    return min(repeat(action, number=1, repeat=5))
+
+
+def finest_sweep(solver):
+    """Return the finest level's maps, a solution, and a function that sweeps with no exchange."""
+    cycle = solver.ksp.pc.getPythonContext().pc
+    smoother = cycle.getMGSmoother(cycle.getMGLevels() - 1).getPythonContext()
+    maps, solves = smoother.maps, np.concatenate(smoother.schedule.stages(1))
+    x = np.ones(maps.stars.dofs.max() + 1, maps.dtype)
+    return maps, x, lambda: maps.relaxation(None, x)(solves)
+
+
+def uncoupled_time(solver, comm):
+    """The mean time of a sweep when no rank waits for another: what the cores themselves allow."""
+    *_, relax = finest_sweep(solver)
+    comm.barrier()
+    return comm.allreduce(timeit(relax, number=UNCOUPLED_SWEEPS), MPI.MAX) / UNCOUPLED_SWEEPS
 
 
 def bandwidths(solver):
     """The bytes that a sweep on the finest level reads in a second, and those a copy moves."""
-    cycle = solver.ksp.pc.getPythonContext().pc
-    smoother = cycle.getMGSmoother(cycle.getMGLevels() - 1).getPythonContext()
-    maps, (solves,) = smoother.maps, smoother.schedule.stages(1)
-    x = np.ones(maps.stars.dofs.max() + 1, maps.dtype)
-    sweep = best_time(lambda: maps.relaxation(None, x)(solves))
+    maps, x, relax = finest_sweep(solver)
+    sweep = best_time(relax)
     source, target = np.ones(2**25), np.ones(2**25)
     copy = best_time(lambda: np.copyto(target, source))
     return {
@@ -136,8 +147,10 @@ def main():
     solver, figures = time_steps(case.solver, mesh, case.varied)
     peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     figures["memory"] = mesh.comm.allreduce(peak, MPI.SUM)
-    if case.solver == "multigrid" and mesh.comm.size == 1:
-        figures |= bandwidths(solver)
+    if case.solver == "multigrid":
+        figures["uncoupled"] = uncoupled_time(solver, mesh.comm)
+        if mesh.comm.size == 1:
+            figures |= bandwidths(solver)
     PETSc.Sys.Print(json.dumps(figures))
 
 

@@ -98,13 +98,13 @@ def report(results):
             more = ours["unknowns"] / tenth["unknowns"]
             growth.append([name, *(ours[key] / tenth[key] / more for key in (*keys, "first_own"))])
         for two in matching(case, ranks=2):
-            speed_ups.append([name, *(ours[key] / two[key] for key in TIMES)])
+            speed_ups.append([name, *(ours[key] / two[key] for key in (*TIMES, "uncoupled"))])
         rates = (ours[f"{key}_bandwidth"] / 1e9 for key in ("sweep", "copy"))
         sweeps.append([name, 1e9 * ours["sweep_seconds"] / ours["unknowns"], *rates])
     print_table("MUMPS divided by multigrid", ["case", *columns], against_mumps)
     header = ["case", *columns, "first step, without the system's time"]
     print_table("Cost for each unknown, over that at a tenth of the size", header, growth)
-    print_table("One rank divided by two", ["case", *columns[:3]], speed_ups)
+    print_table("One rank divided by two", ["case", *columns[:3], "uncoupled sweeps"], speed_ups)
     print_table("One sweep", ["case", "ns for each unknown", "GB/s", "GB/s of a copy"], sweeps)
 
 
