@@ -142,7 +142,8 @@ def main():
     parser.add_argument("--varied", action="store_true", help="another material in every cell")
     case, _ = parser.parse_known_args()
 
-    time_steps(case.solver, unit_mesh(case.dim, 1, 4), case.varied)  # compiles the kernels
+    # This compiles the kernels. Were it dropped, the timed solver would have to free it under MPI.
+    _warm_up = time_steps(case.solver, unit_mesh(case.dim, 1, 4), case.varied)
     mesh = unit_mesh(case.dim, case.refinements, case.coarse)
     solver, figures = time_steps(case.solver, mesh, case.varied)
     peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
