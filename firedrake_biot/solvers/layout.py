@@ -131,7 +131,7 @@ class Layout(Distribution):
     @cached_property
     def cell_ghosts(self) -> Ghosts:
         """The ghosts in the owned cells: a small part of the halo, and all that operators need."""
-        dofs = self.dofs[: self.cell_count if self.size > self.owned else 0]
+        dofs = self.dofs[: self.cell_count]
         return Ghosts(self, np.unique(dofs[dofs >= self.owned]))
 
     @cached_property

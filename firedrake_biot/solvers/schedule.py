@@ -82,9 +82,11 @@ class Schedule:
     def _connect(self, layout: Layout) -> Iterator[PETSc.SF]:
         """Yield the exchange that follows each phase."""
         # A star has an unknown with a copy on another rank only if its centre has one.
-        is_copied = layout.mark(np.arange(layout.owned, layout.size))
+        copies = np.zeros(layout.size, np.float32)
+        copies[layout.star_ghosts.positions] = 1
+        layout.star_ghosts.add(copies)
         is_shared = np.zeros(self._local_count, dtype=bool)
-        is_shared[layout.vertices[is_copied[layout.vertex_dofs[..., 0]]]] = True
+        is_shared[layout.vertices[copies[layout.vertex_dofs[..., 0]] > 0]] = True
         for phase in range(self._phase_count):
             is_centre = np.zeros_like(is_shared)
             is_centre[self.centres] = self._phases.clip(0) == phase
