@@ -1,6 +1,7 @@
 """Dense maps that solve on the stars of vertices, shared among congruent stars."""
 
 import sys
+import weakref
 from collections.abc import Callable
 
 import numpy as np
@@ -54,6 +55,15 @@ class Stars:
         self.dofs = self.dofs[: self.dof_start[-1]]
         self.rows = _padded(self.inner_count.astype(np.int64))
         self.most_rows = int(self.rows.max(initial=PADDING))
+        self._memory = np.empty(0, np.uint8)
+        self._borrower: Callable[[], object] = lambda: None
+
+    def lend_memory(self, borrower: object, size: int) -> np.ndarray:
+        """Return some bytes: if it can, those of a dropped borrower, as fresh pages are slow."""
+        if self._borrower() not in (None, borrower) or not size <= len(self._memory) <= 2 * size:
+            self._memory = _aligned(size, np.uint8)
+        self._borrower = weakref.ref(borrower)
+        return self._memory[:size]
 
     def map_bytes(self, chosen: np.ndarray, precision: str) -> np.ndarray:
         """The sizes of the inverses, and those of the couplings, of some stars."""
@@ -110,10 +120,11 @@ class StarMaps:
         self.dtype = np.float64 if precision == "double" else np.float32
         sizes = stars.map_bytes(models, precision)
         starts = (np.cumsum(sizes, axis=1) - sizes).T.take(self._model_of, axis=0)
-        self._inverses, self._couplings = (_aligned(size, np.uint8) for size in sizes.sum(axis=1))
-        self._partial = _aligned(stars.rows.sum(), self.dtype)
-        partial_starts = self._partial.itemsize * (np.cumsum(stars.rows) - stars.rows)
-        starts = np.column_stack([starts, partial_starts])
+        partial_sizes = np.dtype(self.dtype).itemsize * stars.rows
+        starts = np.column_stack([starts, np.cumsum(partial_sizes) - partial_sizes])
+        *splits, total = np.cumsum([*sizes.sum(axis=1), partial_sizes.sum()])  # on cache lines
+        memory = stars.lend_memory(self, total)
+        self._inverses, self._couplings, self._partial = np.split(memory, splits)
         self._maps = Record(starts, self._inverses, self._couplings)
         work = _aligned(stars.most_rows * np.diff(stars.dof_start).max(initial=0), np.float64)
         place, worst = np.full(operator.layout.size, -1, np.int32), np.ones(1)

@@ -60,6 +60,28 @@ def test_a_sweep_is_block_gauss_seidel(layout, asked, skew, used, tolerance):
     assert error @ matrix @ error < tolerance**2 * (expected @ matrix @ expected)
 
 
+@pytest.mark.parametrize("precision", ["double", "single", "half"])
+def test_maps_reuse_the_memory_of_dropped_ones_alone(layout, precision):
+    rng, schedule = np.random.default_rng(0), Schedule(layout)
+    operator, b = random_operator(layout, rng), rng.normal(size=layout.size)
+    stars = Stars(layout, operator.fixed, schedule.centres)
+
+    def swept(maps):
+        x = np.zeros(layout.size, maps.dtype)
+        maps.relaxation(b, x)(*schedule.stages(2))
+        return x
+
+    first = StarMaps(operator, stars, precision)
+    expected = swept(first)
+    borrower = set()
+    memory = stars.lend_memory(borrower, first.nbytes * 3 // 2)
+    memory[:] = 0xFF  # NaN in every precision
+    assert np.array_equal(swept(first), expected)
+    del borrower
+    assert np.array_equal(swept(StarMaps(operator, stars, precision)), expected)
+    assert (memory != 0xFF).any()
+
+
 def test_interleaved_sweeps_wait_for_their_neighbours(layout):
     schedule, sweeps = Schedule(layout), 4
     (solves,) = schedule.stages(sweeps)
