@@ -5,7 +5,14 @@ from math import factorial
 
 import numpy as np
 import ufl
-from firedrake import Function, FunctionSpace, MeshGeometry, TestFunction, assemble
+from firedrake import (
+    Function,
+    FunctionSpace,
+    MeshGeometry,
+    TestFunction,
+    VectorFunctionSpace,
+    assemble,
+)
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
@@ -126,10 +133,10 @@ class Facets:
         """The node of a displacement or a Darcy velocity on each facet."""
         return self.pick(facet_nodes(field.function_space())[self.cells.indices])
 
-    def integrals(self, scalar: Expr, measure: ufl.Measure) -> np.ndarray:
-        """Integrate over each facet, with a measure that covers them all."""
-        T = FunctionSpace(self.mesh, "HDiv Trace", 0)
-        tested = scalar * TestFunction(T)
+    def integrals(self, value: Expr, measure: ufl.Measure) -> np.ndarray:
+        """Integrate a scalar or a vector over each facet, with a measure that covers them all."""
+        T = (VectorFunctionSpace if value.ufl_shape else FunctionSpace)(self.mesh, "HDiv Trace", 0)
+        tested = ufl.inner(value, TestFunction(T))
         if measure.integral_type() == "interior_facet":
             tested = ufl.avg(tested)
         values = assemble(tested * measure).dat.data_ro_with_halos

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
-from firedrake import Cofunction, Constant, Function, TestFunctions, TrialFunctions, assemble
+from firedrake import Cofunction, Constant, Function, TestFunctions, TrialFunctions
 
 from firedrake_biot.errors import InputError
 from firedrake_biot.model.conditions import RigidPlate
@@ -17,9 +17,11 @@ from firedrake_biot.model.forms import (
     step_operator,
     stored_fluid,
 )
+from firedrake_biot.model.geometry import Cells
 from firedrake_biot.model.problem import BiotProblem, strong_conditions
 from firedrake_biot.model.values import ChangeDetector
 from firedrake_biot.simulation.loads import Loads
+from firedrake_biot.simulation.local_fields import LocalFields
 from firedrake_biot.simulation.nullspace import PressureMode, RigidMotions, add, solver_basis
 from firedrake_biot.simulation.plates import Plates
 from firedrake_biot.simulation.step_system import StepSystem
@@ -110,7 +112,8 @@ class Equations:
         residual = self._action(self.state)
         add(residual, -1, self._loads.total)
         if self._pressure is not None:
-            add(residual, -1, assemble(self._stored))
+            before = LocalFields(self.problem, Cells(self.problem.mesh), self._previous)
+            residual.dat[2].data[:] += before.fluid_content()
         return residual
 
     def _update_loads(self) -> None:

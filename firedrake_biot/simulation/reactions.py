@@ -26,8 +26,8 @@ def boundary_force(
         if not facets.total(wanted):
             continue
         if (traction := condition.traction(problem, displacement)) is not None:
-            measure = condition.measure(mesh)
-            force += [facets.total(wanted * facets.integrals(part, measure)) for part in traction]
+            applied = facets.integrals(traction, condition.measure(mesh))
+            force += facets.total(wanted[:, None] * applied)
         if isinstance(condition, Displacement | NormalDisplacement | RigidPlate):
             force += facets.total(wanted[:, None] * _at_facets(facets, reactions))
         if isinstance(condition, Displacement):
