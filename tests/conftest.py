@@ -1,4 +1,12 @@
+import gc
+import os
+
 import pytest
+
+# Most of the time goes on compiling forms. Loopy's cache only repeats PyOP2's, and the compilers
+# make so many objects that the collector would scan them over and over.
+os.environ.setdefault("LOOPY_NO_CACHE", "1")
+gc.set_threshold(50_000)
 
 
 @pytest.fixture

@@ -10,8 +10,9 @@ from features import (
 
 
 @pytest.mark.parametrize("check", CHECKS)
-def test_feature_in_2d(check):
-    check(2)
+@pytest.mark.parametrize("dim", [2, 3])
+def test_feature(dim, check):
+    check(dim)
 
 
 @pytest.mark.parametrize("check", [check_plate, check_floating_body, check_sealed_body])
