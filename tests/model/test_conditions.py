@@ -76,6 +76,8 @@ def test_a_confined_soil_cannot_be_squeezed_undrained():
         solver.step(0)
     solver.solve_steady()
     assert_close(solver.boundary_force("top"), (0, -0.01 * CONFINED))
+    solver.step(0)  # the fluid has left by now
+    assert_close(solver.boundary_force("top"), (0, -0.01 * CONFINED))
 
 
 def test_a_round_wall_that_holds_the_tangent_lets_a_disc_shrink():
