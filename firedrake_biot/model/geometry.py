@@ -135,6 +135,8 @@ class Facets:
 
     def integrals(self, value: Expr, measure: ufl.Measure) -> np.ndarray:
         """Integrate a scalar or a vector over each facet, with a measure that covers them all."""
+        if isinstance(value, ufl.classes.Zero):  # UFL would drop the test function
+            return np.zeros((len(self.sides), *value.ufl_shape))
         T = (VectorFunctionSpace if value.ufl_shape else FunctionSpace)(self.mesh, "HDiv Trace", 0)
         tested = ufl.inner(value, TestFunction(T))
         if measure.integral_type() == "interior_facet":

@@ -80,6 +80,20 @@ def test_a_confined_soil_cannot_be_squeezed_undrained():
     assert_close(solver.boundary_force("top"), (0, -0.01 * CONFINED))
 
 
+@pytest.mark.parametrize("load", [0, 3])
+def test_the_force_of_a_traction_with_components_that_ufl_knows_are_zero(load):
+    x, _ = fd.SpatialCoordinate(box(2))
+    solver = solver_for([*confined(2), biot.Traction(fd.as_vector([0, -load * x]), "top")])
+    solver.step(1)
+    assert_close(solver.boundary_force("top"), (0, -load / 2), scale=1)
+
+
+def test_the_balance_of_a_source_that_ufl_knows_is_zero():
+    solver = biot.BiotSolver(column(box(2), source=0 * fd.SpatialCoordinate(box(2))[0]))
+    solver.step(1)
+    assert solver.mass_balance().totals()["injected"] == 0
+
+
 def test_a_round_wall_that_holds_the_tangent_lets_a_disc_shrink():
     mesh = fd.UnitDiskMesh(4)
     bcs = [biot.TangentialDisplacement((0, 0), 1), biot.NormalTraction(-1, 1)]
