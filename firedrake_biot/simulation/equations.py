@@ -17,11 +17,9 @@ from firedrake_biot.model.forms import (
     step_operator,
     stored_fluid,
 )
-from firedrake_biot.model.geometry import Cells
 from firedrake_biot.model.problem import BiotProblem, strong_conditions
 from firedrake_biot.model.values import ChangeDetector
 from firedrake_biot.simulation.loads import Loads
-from firedrake_biot.simulation.local_fields import LocalFields
 from firedrake_biot.simulation.nullspace import PressureMode, RigidMotions, add, solver_basis
 from firedrake_biot.simulation.plates import Plates
 from firedrake_biot.simulation.step_system import StepSystem
@@ -107,22 +105,27 @@ class Equations:
             self._unconstrained.operator().mult(None, x, y)
         return image
 
+    def _solid_action(self, displacement: Function) -> Cofunction:
+        """The `_action` on a state with no flux and no pressure."""
+        displaced = Function(self.state.function_space())
+        displaced.dat[0].data_wo[:] = displacement.dat.data_ro
+        return self._action(displaced)
+
     def _residual(self) -> Cofunction:
         """The residual of the solid, and that of the fluid if there is a pressure mode."""
         residual = self._action(self.state)
         add(residual, -1, self._loads.total)
         if self._pressure is not None:
-            before = LocalFields(self.problem, Cells(self.problem.mesh), self._previous)
-            residual.dat[2].data[:] += before.fluid_content()
+            # With that mode there is no storage, so the displacement holds all the stored fluid.
+            before = self._solid_action(self._previous.subfunctions[0])
+            residual.dat[2].data[:] -= before.dat[2].data_ro
         return residual
 
     def _update_loads(self) -> None:
         self.problem.medium.arrays()
         self._loads.update()
         if self._datum is not None:
-            displaced = Function(self.state.function_space())
-            displaced.dat[0].data_wo[:] = self._datum.dat.data_ro
-            self._loads.total.dat[0].data[:] -= self._action(displaced).dat[0].data_ro
+            self._loads.total.dat[0].data[:] -= self._solid_action(self._datum).dat[0].data_ro
 
     def solve(self, dt: float) -> int:
         """Solve for the loads as they now are, and return the most iterations that a solve took.
