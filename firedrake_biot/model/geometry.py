@@ -20,6 +20,7 @@ from ufl.core.expr import Expr
 from firedrake_biot.errors import InputError
 from firedrake_biot.model.dirichlet import Tags, boundary_nodes
 from firedrake_biot.model.spaces import coefficient_per_flux, facet_nodes
+from firedrake_biot.model.values import is_zero
 
 # Firedrake's facet coefficients count outwards, or inwards, in this pattern on the reference cell.
 _REFERENCE_SIGNS = {2: (1, -1, 1), 3: (1, -1, 1, -1)}
@@ -135,7 +136,7 @@ class Facets:
 
     def integrals(self, value: Expr, measure: ufl.Measure) -> np.ndarray:
         """Integrate a scalar or a vector over each facet, with a measure that covers them all."""
-        if isinstance(value, ufl.classes.Zero):  # UFL would drop the test function
+        if is_zero(value):  # UFL would drop the test function
             return np.zeros((len(self.sides), *value.ufl_shape))
         T = (VectorFunctionSpace if value.ufl_shape else FunctionSpace)(self.mesh, "HDiv Trace", 0)
         tested = ufl.inner(value, TestFunction(T))

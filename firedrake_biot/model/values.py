@@ -73,7 +73,7 @@ def as_uniform(value: Value, name: str) -> ufl.core.expr.Expr:
 def is_zero(value: Value) -> bool:
     """Say whether `value` is zero now and always."""
     numbers = as_numbers(value)
-    return numbers is not None and not numbers.any()
+    return isinstance(value, ufl.classes.Zero) or (numbers is not None and not numbers.any())
 
 
 def is_uniform(expression: ufl.core.expr.Expr) -> bool:

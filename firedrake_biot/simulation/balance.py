@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 from firedrake import Function, FunctionSpace, TestFunction, assemble
-from ufl.classes import Zero
 
 from firedrake_biot.model.forms import data_measure
 from firedrake_biot.model.geometry import Cells
 from firedrake_biot.model.problem import BiotProblem
+from firedrake_biot.model.values import is_zero
 from firedrake_biot.simulation.local_fields import LocalFields
 from firedrake_biot.simulation.results import cell_function
 from firedrake_biot.simulation.schemes import Step
@@ -44,7 +44,7 @@ class MassBalance(NamedTuple):
 
 def injected_rates(problem: BiotProblem) -> np.ndarray:
     """The volume that sources and wells now put into each owned cell in a unit of time."""
-    if problem.injection is None or isinstance(problem.injection, Zero):
+    if problem.injection is None or is_zero(problem.injection):
         return np.zeros(problem.mesh.cell_set.size)
     tested = problem.injection * TestFunction(FunctionSpace(problem.mesh, "DG", 0))
     return assemble(tested * data_measure(problem.mesh)).dat.data_ro
