@@ -80,7 +80,7 @@ class Plates:
             return
         before = imbalance()
         if self._responses is None:
-            force = abs(before[: len(self._tests)]).max(initial=0)
+            force = float(abs(before[: len(self._tests)]).max(initial=0))
             self._find_responses(solve, lambda: imbalance() - before, levels, force)
         assert self._responses is not None
         amounts = np.linalg.solve(self._stiffness, -before)
