@@ -38,7 +38,7 @@ def test_imports_run_one_way(folder, job, others):
     if "no Firedrake" in job:
         assert not {name[0] for name in names} & {*FIREDRAKE, "mpi4py", "petsc4py"}
     else:
-        allowed.add("_compat")
+        allowed |= {"_compat", "_memory"}
     assert {name[1] for name in names if name[0] == PACKAGE.name} <= allowed
     private = [name for name in names if any(part.startswith("_") for part in name)]
     assert not [name for name in private if name[0] in FIREDRAKE]
