@@ -8,18 +8,18 @@ every format must load for ever: add names freely, and raise `FORMAT` for any ot
 import json
 import os
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from zlib import crc32
 
 import h5py
 import numpy as np
-from firedrake import CheckpointFile, Function
+from firedrake import Function
 from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 
 from firedrake_biot.errors import CheckpointError
-from firedrake_biot.output.files import StrPath, check_name, draft_of, fail_together
+from firedrake_biot.output.files import Draft, StrPath, check_name, fail_together
 from firedrake_biot.output.matching import CellLayout, CellMatch
 from firedrake_biot.output.sampling import common_mesh, vertices_and_cells
 
@@ -55,25 +55,24 @@ def save_checkpoint(
     arrays = [array[: mesh.cell_set.size] for array in arrays]
     with fail_together(comm, action, CheckpointError):
         numbers = {name: _number(name, value) for name, value in scalars.items()}
-        draft = draft_of(path)
+        draft = Draft(path)
         if comm.rank == 0:
-            draft.write_bytes(b"")  # Python explains a bad path, where PETSc prints a stack
+            draft.create()  # Python explains a bad path better than HDF5 does
     contents = {
         "functions": [[name, layout.signature] for name, layout in layouts.items()],
         "scalars": comm.bcast(numbers),
         "checksums": [_checksum(comm, array) for array in arrays],
     }
     try:
-        _write(comm, draft, json.dumps(contents), arrays, action)
+        _write(comm, draft.path, json.dumps(contents), arrays, action)
         with fail_together(comm, action, CheckpointError):
             if comm.rank == 0:
-                with draft.open("rb") as file:
+                with draft.path.open("rb") as file:
                     os.fsync(file.fileno())
-                draft.replace(path)
+                draft.finish()
     finally:
         if comm.rank == 0:
-            with suppress(OSError):
-                draft.unlink()
+            draft.discard()
 
 
 def load_checkpoint(
@@ -155,27 +154,27 @@ def _write(
     ends = np.cumsum([0, *comm.allgather(len(arrays[0]))])
     text = np.frombuffer(contents.encode(), dtype=np.uint8)
     # Only the writing of rows is not collective, so only there can a rank fail alone.
-    with fail_together(comm, action, CheckpointError), CheckpointFile(str(path), "w", comm) as file:
-        group = file.h5pyfile.create_group(_GROUP)
+    with (
+        fail_together(comm, action, CheckpointError),
+        # Not Firedrake's CheckpointFile: PETSc would expand any ${NAME} in the path.
+        h5py.File(path, "w", driver="mpio", comm=comm) as file,
+    ):
+        group = file.create_group(_GROUP)
         group.attrs["format"], group.attrs["contents_crc32"] = FORMAT, crc32(text.tobytes())
         header = group.create_dataset("contents", text.shape, text.dtype)
         datasets = [
             group.create_dataset(f"array_{i}", (ends[-1], *array.shape[1:]), "<f8")
             for i, array in enumerate(arrays)
         ]
-        try:
-            if comm.rank == 0:
-                header[:] = text
-            for dataset, array in zip(datasets, arrays, strict=True):
-                dataset[ends[comm.rank] : ends[comm.rank + 1]] = array
-        finally:
-            for item in [*datasets, header, group]:  # or the file would stay open
-                item.id.close()
+        if comm.rank == 0:
+            header[:] = text
+        for dataset, array in zip(datasets, arrays, strict=True):
+            dataset[ends[comm.rank] : ends[comm.rank + 1]] = array
 
 
 @contextmanager
 def _open(path: Path) -> Iterator[h5py.Group]:
-    """Open a checkpoint on this rank alone: PETSc's viewer cannot fail cleanly on a bad file."""
+    """Open a checkpoint on this rank alone, so that a bad file can fail cleanly."""
     if not path.is_file():
         raise CheckpointError("there is no such file. Check the path.")
     path.open("rb").close()  # so that a lack of permission is not taken for damage
