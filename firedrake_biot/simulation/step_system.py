@@ -1,5 +1,6 @@
 """The linear solve of one time step."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -21,26 +22,33 @@ from firedrake.petsc import PETSc
 from firedrake.solving_utils import KSPReasons
 
 from firedrake_biot._compat import used_options
-from firedrake_biot.errors import BiotError, ConvergenceError
+from firedrake_biot.errors import BiotError, ConvergenceError, InputError
 from firedrake_biot.model.spaces import FIELDS, mesh_of
 from firedrake_biot.model.values import ChangeDetector
 from firedrake_biot.solvers.configuration import merge_parameters, warn_of_unused
+from firedrake_biot.solvers.factorisation import describe_failure
 from firedrake_biot.solvers.krylov import residual_weights
+from firedrake_biot.solvers.options import isolated
 from firedrake_biot.solvers.system import BiotSystem
 
+# PETSc's codes for an operation that an object lacks, a bad argument, a file that cannot be
+# opened, an unknown type, a missing package and bad input. See petscerror.h.
+_REFUSALS = frozenset({56, 58, 60, 61, 62, 63, 65, 73, 75, 83, 85, 86, 92, 95})
+_NOT_CONVERGED = 91
 
-@contextmanager
-def _own_errors() -> Iterator[None]:
-    """Raise our errors and interrupts as they are: PETSc wraps them once for each callback."""
-    try:
-        yield
-    except PETSc.Error as error:
-        cause: BaseException | None = error
-        while isinstance(cause, PETSc.Error):
-            cause = cause.__cause__ or cause.__context__
-        if isinstance(cause, BiotError | KeyboardInterrupt):
-            raise cause from None
-        raise
+
+def _first_cause(error: PETSc.Error) -> BaseException:
+    """PETSc wraps an exception once for each callback that it passes through."""
+    cause: BaseException = error
+    while isinstance(cause, PETSc.Error) and (earlier := cause.__cause__ or cause.__context__):
+        cause = earlier
+    return cause
+
+
+def _last_words(error: BaseException) -> str:
+    """The message of an error, without the stack that PETSc puts before it."""
+    lines = [re.sub(r"^\[\d+\] ", "", line) for line in str(error).splitlines()]
+    return " ".join(line for line in lines if not re.search(r"\(\) at \S+:\d+$|^error code", line))
 
 
 class StepSystem:
@@ -64,7 +72,8 @@ class StepSystem:
     ) -> None:
         mesh = mesh_of(state.function_space())
         self.prefix = options_prefix
-        self.parameters, self._unchecked = merge_parameters(solver_parameters, self.prefix, mesh)
+        self._options = merge_parameters(solver_parameters, self.prefix, mesh)
+        self.parameters, self._unchecked = self._options.parameters, self._options.changed
         L = stored + loads
         self._problem = LinearVariationalProblem(a, L, state, bcs=bcs, constant_jacobian=True)
         self._nullspace, self._loads, self._previous = nullspace, loads, previous
@@ -86,7 +95,7 @@ class StepSystem:
         if self._operator.changed():
             self._solver.invalidate_jacobian()
         try:
-            with _own_errors():
+            with self._checked_options():
                 self._solver.solve()
         except FiredrakeConvergenceError:
             self._operator.forget()
@@ -94,8 +103,39 @@ class StepSystem:
             raise ConvergenceError(self._diagnose()) from None
         self._is_sound = True
         warn_of_unused(self._unchecked - used_options(self._solver), self.prefix)
-        self._unchecked = set()
+        self._unchecked = frozenset()
         return self.ksp.its
+
+    @contextmanager
+    def _checked_options(self) -> Iterator[None]:
+        """Call PETSc without the ignored options, and with errors that say what went wrong."""
+        try:
+            with isolated(self.prefix, self._options.ignored):
+                yield
+        except PETSc.Error as error:
+            cause = _first_cause(error)
+            if isinstance(cause, BiotError | Warning | KeyboardInterrupt):
+                raise cause from None
+            code = cause.ierr if isinstance(cause, PETSc.Error) else None
+            if code == _NOT_CONVERGED:
+                raise ConvergenceError(f"The solve did not converge.{self._suspects()}") from error
+            is_refusal = code in _REFUSALS or isinstance(cause, ImportError | NotImplementedError)
+            if is_refusal and self._options.changed:
+                raise InputError(
+                    f"PETSc cannot use {self._changes()} with the preset "
+                    f"{self.parameters['preset']!r}. It says: {_last_words(cause)}"
+                ) from error
+            raise
+
+    def _changes(self) -> str:
+        values = ((name, self.parameters[name]) for name in sorted(self._options.changed))
+        return ", ".join(
+            f"-{self.prefix}{name}" + ("" if value in (None, "") else f" {value}")
+            for name, value in values
+        )
+
+    def _suspects(self) -> str:
+        return f" These options are your own: {self._changes()}." if self._options.changed else ""
 
     def _create_solver(self) -> LinearVariationalSolver:
         problem, system = self._problem, BiotSystem(self._problem.J, self._problem.bcs, {})
@@ -111,7 +151,7 @@ class StepSystem:
                 with start.dat.vec_ro as previous:
                     system.operator().add_step(state, previous, residual)
 
-        with _own_errors():
+        with self._checked_options():
             solver = LinearVariationalSolver(
                 problem,
                 solver_parameters=self.parameters,
@@ -130,6 +170,8 @@ class StepSystem:
                 "The step has a load, a boundary value or a starting state that is NaN or "
                 "infinite somewhere. Check the expressions at this time."
             )
+        if failure := describe_failure(ksp.pc):
+            return f"{failure} The state and the time are unchanged.{self._suspects()}"
         # Firedrake drops a correction that has not converged, but the Krylov solver still has it.
         residual = Cofunction(self._problem.u.function_space().dual())
         matrix, preconditioning_matrix = ksp.getOperators()
@@ -144,4 +186,5 @@ class StepSystem:
             f"scaled residuals: {', '.join(norms)}. The state and the time are unchanged. Check "
             f"that the conditions hold the body, watch -{self.prefix}ksp_monitor, raise "
             f"-{self.prefix}ksp_max_it, or try a finer coarse mesh or -{self.prefix}preset direct."
+            f"{self._suspects()}"
         )

@@ -11,6 +11,7 @@ from firedrake_biot.solvers.blocks import Blocks
 from firedrake_biot.solvers.coarsest import coarsest_matrix, make_invertible
 from firedrake_biot.solvers.hierarchy import coarsen_properties, shifted_properties
 from firedrake_biot.solvers.interpolation import Interpolation, inverse_inside_parents
+from firedrake_biot.solvers.krylov import needs_linear_preconditioner
 from firedrake_biot.solvers.multigrid import MultigridBase
 from firedrake_biot.solvers.operators import (
     BiotOperator,
@@ -20,7 +21,7 @@ from firedrake_biot.solvers.operators import (
     table_coefficients,
 )
 from firedrake_biot.solvers.options import Options, describe
-from firedrake_biot.solvers.pcmg import create_pcmg
+from firedrake_biot.solvers.pcmg import create_pcmg, wants_galerkin
 from firedrake_biot.solvers.system import has_null_space
 from firedrake_biot.solvers.transfer import Transfer
 
@@ -58,7 +59,9 @@ class MultigridPC(MultigridBase):
     def read_options(self, options: Options) -> None:
         super().read_options(options)
         self._solves_parents = options.flag("mg_parent_solves", True)
-        if options.text("pc_mg_galerkin", "none") != "none":
+        # Rounding in single precision makes the cycle slightly nonlinear.
+        self._precision = "double" if needs_linear_preconditioner(options) else "auto"
+        if wants_galerkin(options):
             raise InputError("Galerkin coarse operators need matrices. Use the preset 'vanka'.")
 
     def default_shift(self) -> float:
@@ -108,7 +111,8 @@ class MultigridPC(MultigridBase):
         if has_null_space(pc):
             make_invertible(matrices[0])
         vectors, sweeps = [level.layout.vectors for level in self.levels], self._default_sweeps()
-        self.pc = create_pcmg(pc, matrices, corrections, sweeps=sweeps, vectors=vectors)
+        with Options(pc).defaulted("mg_levels_sweep_precision", self._precision):
+            self.pc = create_pcmg(pc, matrices, corrections, sweeps=sweeps, vectors=vectors)
         self._finest = finer[-1]
         self._rhs, self._solution, _ = vectors[-1]
         self._basis_of: BiotOperator | None = None

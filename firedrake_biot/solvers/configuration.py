@@ -1,8 +1,10 @@
 """Merging a preset, a user's dict and the command line into one set of options."""
 
 import logging
+import re
 import warnings
 from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from math import inf, nan
 from typing import Any
 
@@ -20,6 +22,44 @@ logger = logging.getLogger("firedrake_biot")
 # Firedrake reads these from the dict, so PETSc never sees them used.
 _READ_BY_FIREDRAKE = frozenset({"preset", "mat_type", "pmat_type", "sub_mat_type", "sub_pmat_type"})
 
+# The options of the SNES that leave a step as it is: one solve with the present operator.
+_HARMLESS_TO_SNES = re.compile(
+    r"snes_(monitor|view|converged_reason|test_|error_if_not_converged|lag_preconditioner)"
+)
+# What `ScaledKSP` must decide itself, with the value, if any, that it has anyway.
+_FIXED_BY_SCALING = {
+    "ksp_norm_type": "unpreconditioned",
+    "ksp_pc_side": "right",
+    "scaled_ksp_norm_type": "unpreconditioned",
+    "scaled_ksp_pc_side": "right",
+}
+# What PETSc would accept, to no effect, for the wrong one of `ScaledKSP` and the method inside.
+_FOR_THE_METHOD = re.compile(r"ksp_(monitor|view|compute)_(singular_?values?|eigenvalues)$")
+_FOR_THE_OUTER_KSP = re.compile(
+    r"scaled_(pc_|ksp_(convergence_test|min_it|converged_(maxits|use_)|reuse_preconditioner))"
+)
+_TRUE = ("none", "", "true", "yes", "on", "1")  # a bare flag is None
+_TOLERANCES = ("ksp_rtol", "ksp_atol", "ksp_divtol", "ksp_max_it")
+
+
+@dataclass(frozen=True)
+class Configuration:
+    """The options of a solver, all without its prefix.
+
+    Attributes
+    ----------
+    parameters
+        Those in force.
+    changed
+        The names of those that are the user's own, and that PETSc should read.
+    ignored
+        The names of those that the user has been warned of, and that PETSc must not see.
+    """
+
+    parameters: Parameters
+    changed: frozenset[str]
+    ignored: frozenset[str]
+
 
 def _command_line(prefix: str) -> Parameters:
     options = PETSc.Options().getAll()
@@ -32,8 +72,8 @@ def _known_types(kind: type) -> list[str]:
 
 def merge_parameters(
     given: Mapping[str, Any] | str | None, prefix: str, mesh: MeshGeometry
-) -> tuple[Parameters, set[str]]:
-    """Return the options in force, and the names of those that do not come from a preset.
+) -> Configuration:
+    """Return the options in force, once they have been checked.
 
     The key "preset" names the base. The rest of `given` goes over it, and the command line over
     both.
@@ -57,16 +97,30 @@ def merge_parameters(
                 "The mesh has no hierarchy, so the solver is 'direct'. For multigrid, build the "
                 "problem on mesh_hierarchy(coarse_mesh, refinements)[-1]."
             )
-    parameters = solver_parameters(chosen.get("preset", "multigrid"))
-    if chosen.get("pc_type", "python") != "python":
-        parameters["mat_type"] = "aij"  # PETSc's own preconditioners need the entries
-    elif parameters["preset"] != "direct":
+    parameters = _preset_under(chosen)
+    if chosen.get("pc_type", "python") == "python" and parameters["preset"] != "direct":
         require_hierarchy(mesh)
-    parameters |= chosen
-    _check_words(parameters, chosen, prefix)
+    _check_words(parameters | chosen, chosen, prefix)
     _check_numbers(chosen, prefix)
+    _check_preconditioners(parameters | chosen, prefix)
+    ignored = _ignored(parameters | chosen, chosen, prefix)
+    chosen = {key: value for key, value in chosen.items() if key not in ignored}
+    parameters |= chosen
     _check_stopping(parameters, prefix)
-    return parameters, set(chosen) - _READ_BY_FIREDRAKE
+    return Configuration(parameters, frozenset(chosen) - _READ_BY_FIREDRAKE, ignored)
+
+
+def _preset_under(chosen: Parameters) -> Parameters:
+    """The options of the chosen preset, less those of the parts that the user has replaced."""
+    preset = solver_parameters(chosen.get("preset", "multigrid"))
+    if chosen.get("pc_type", "python") != "python":
+        # PETSc's own preconditioners need the entries, and GAMG would read our mg_ options.
+        kept = {key: preset[key] for key in preset if key.startswith(("preset", "ksp_"))}
+        return kept | {"mat_type": "aij"}
+    for key, value in chosen.items():
+        if _is_option(key, "pc_type") and value in ("ilu", "icc"):  # which MUMPS does not have
+            preset.pop(key.removesuffix("type") + "factor_mat_solver_type", None)
+    return preset
 
 
 def _is_option(key: str, name: str) -> bool:
@@ -88,6 +142,10 @@ def _check_words(parameters: Parameters, chosen: Collection[str], prefix: str) -
         for name, values in choices.items():
             if _is_option(key, name):
                 check_choice(f"value of -{prefix}{key}:", str(parameters[key]).lower(), values)
+    for key in chosen:
+        if _is_option(key, "pc_mg_galerkin") and parameters[key] not in (None, "", True, False):
+            values = ["none", "both", "pmat", "mat", "true", "false"]
+            check_choice(f"value of -{prefix}{key}:", str(parameters[key]).lower(), values)
     if parameters["ksp_type"] == "python":
         check_choice(f"value of -{prefix}mat_type:", parameters["mat_type"], ["aij", "matfree"])
 
@@ -110,32 +168,93 @@ def _check_numbers(chosen: Parameters, prefix: str) -> None:
                     raise InputError(f"-{prefix}{key} is {value!r}. Give {wanted}.")
 
 
+def _check_preconditioners(parameters: Parameters, prefix: str) -> None:
+    """Refuse those that would crash for want of a part of Firedrake's own multigrid."""
+    if parameters["pc_type"] == "mg":
+        raise InputError(
+            f"-{prefix}pc_type mg has no transfers for these spaces. Leave it out: the presets "
+            "'multigrid' and 'vanka' are a PCMG, and take its options pc_mg_ and mg_."
+        )
+    if not str(parameters.get("pc_python_type")).startswith("firedrake_biot."):
+        return
+    for key, value in parameters.items():
+        name = value.__module__ if isinstance(value, type) else str(value)
+        if key.endswith("_pc_python_type") and name.startswith("firedrake."):
+            raise InputError(
+                f"-{prefix}{key} is {value}, which needs a form. The levels and blocks of the "
+                "presets have none. Use one of PETSc's own types, or one of firedrake_biot.solvers."
+            )
+
+
+def _ignored(parameters: Parameters, chosen: Collection[str], prefix: str) -> frozenset[str]:
+    """Warn of the options that would spoil the answer or do nothing, and return their names."""
+    reasons = {key: why for key in chosen if (why := _why_ignored(key, parameters, prefix))}
+    for key, why in reasons.items():
+        warnings.warn(f"-{prefix}{key} is ignored: {why}.", stacklevel=2)
+    return frozenset(reasons)
+
+
+def _why_ignored(key: str, parameters: Parameters, prefix: str) -> str | None:
+    value = str(parameters[key]).lower()
+    if key.startswith("snes_") and not _HARMLESS_TO_SNES.match(key):
+        # Newton's tests and line searches use the Euclidean norm, which in SI misses the fluid.
+        if (key, value) != ("snes_type", "ksponly"):
+            return (
+                "a step is one linear solve with the present operator, of snes_type ksponly. "
+                f"-{prefix}ksp_rtol and -{prefix}ksp_max_it say when it stops"
+            )
+    elif parameters["ksp_type"] == "python":
+        if value != _FIXED_BY_SCALING.get(key, value):
+            return (
+                "the method is preconditioned on the right, and stops on the scaled norm of the "
+                f"true residual. -{prefix}ksp_scaling chooses that norm"
+            )
+        if _FOR_THE_OUTER_KSP.match(key):
+            return f"that is for the outer solver. Use -{prefix}{key.removeprefix('scaled_')}"
+        if _FOR_THE_METHOD.match(key):
+            return f"that is for the method inside. Use -{prefix}scaled_{key}"
+        if key in _TOLERANCES and f"scaled_{key}" in parameters:
+            return f"-{prefix}scaled_{key} goes over it"
+    return None
+
+
 def _check_stopping(parameters: Parameters, prefix: str) -> None:
     """Warn of a Krylov method that may stop on a wrong answer."""
     key = "scaled_ksp_type" if parameters["ksp_type"] == "python" else "ksp_type"
     method, pc = parameters.get(key), parameters["pc_type"]
     if pc == "python":
         pc = parameters["preset"]
-    if method == "preonly" and pc not in ("lu", "cholesky", "direct"):
+    is_unchecked = method in ("preonly", "none")
+    if is_unchecked and pc not in ("lu", "cholesky", "direct"):
         warnings.warn(
-            f"-{prefix}{key} preonly applies the preconditioner once and never checks the answer, "
-            f"which will be wrong. Leave it out, or use -{prefix}preset direct.",
+            f"-{prefix}{key} {method} applies the preconditioner once and never checks the "
+            f"answer, which will be wrong. Leave it out, or use -{prefix}preset direct.",
             stacklevel=2,
         )
-    elif key == "ksp_type" and method != "preonly":
+    elif key == "ksp_type" and not is_unchecked:
         warnings.warn(
             f"-{prefix}ksp_type {method} stops on a norm that depends on the units and can miss "
             f"the fluid. To change the method alone, use -{prefix}scaled_ksp_type.",
             stacklevel=2,
         )
+    accepting = {"ksp_convergence_test": ("skip",), "ksp_converged_maxits": _TRUE}
+    for name, values in accepting.items():
+        if name in parameters and str(parameters[name]).lower() in values:
+            warnings.warn(
+                f"With -{prefix}{name}, a step that has not converged counts as solved.",
+                stacklevel=2,
+            )
 
 
 def warn_of_unused(names: Collection[str], prefix: str) -> None:
     """Warn of options that nothing has read."""
     if names:
         listed = ", ".join(f"-{prefix}{name}" for name in sorted(names))
+        hint = ""
+        if any(re.match(r"ksp_\w*(gmres|gcr|bcgs|richardson|orthog)", name) for name in names):
+            hint = f" The options of the Krylov method itself follow -{prefix}scaled_."
         warnings.warn(
             f"Nothing used the PETSc options {listed}. Check their spelling, and that they belong "
-            f"to this preset: -{prefix}ksp_view shows what is in force.",
+            f"to this preset: -{prefix}ksp_view shows what is in force.{hint}",
             stacklevel=2,
         )

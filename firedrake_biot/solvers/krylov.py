@@ -1,5 +1,7 @@
 """A Krylov method whose stopping test does not depend on the user's units."""
 
+import warnings
+
 import numpy as np
 from firedrake import dmhooks
 from firedrake.petsc import PETSc
@@ -12,6 +14,20 @@ from firedrake_biot.solvers.system import BiotSystem
 # A residual this much smaller than the rounding error of its own evaluation holds no information.
 _ROUNDING = 0.01 * np.finfo(float).eps
 _REASONS = PETSc.KSP.ConvergedReason
+# The methods that allow the preconditioner to change from one iteration to the next.
+_FLEXIBLE = frozenset(
+    "fgmres pipefgmres gcr pipegcr fcg pipefcg fbcgs fbcgsr richardson preonly none".split()
+)
+# With the preconditioner on the right, PETSc's BiCGStab and its kin mishandle a starting guess.
+_TAKES_A_GUESS = ("gmres", "gcr", "richardson")
+
+
+def needs_linear_preconditioner(options: Options) -> bool:
+    """Say whether the Krylov method under a prefix is one that is not flexible."""
+    method = options.text("ksp_type", "fgmres")
+    if method == "python":
+        method = options.text("scaled_ksp_type", "fgmres")
+    return method not in _FLEXIBLE
 
 
 def residual_weights(system: BiotSystem, matrix: PETSc.Mat) -> PETSc.Vec:
@@ -83,7 +99,8 @@ class ScaledKSP:
     ksp_memory : 6 for the preset "multigrid" in the scaled norm, or else 0
         Start from the best combination of this many earlier solutions with the same operator.
     scaled_ksp_type, scaled_ksp_gmres_restart, ...
-        The method inside: FGMRES with a restart of 200 by default.
+        The method inside: FGMRES with a restart of 200 by default. Its tolerances and its
+        `scaled_ksp_max_it` go over this KSP's own.
     """
 
     def __init__(self) -> None:
@@ -95,9 +112,29 @@ class ScaledKSP:
         options = Options(ksp)
         self._scaling = options.choice("ksp_scaling", ("diagonal", "none"))
         self._preset = options.text("preset", "none")
+        method = options.text("scaled_ksp_type", "fgmres")
+        takes_a_guess = method.endswith(_TAKES_A_GUESS)
         # In a norm that misses the fluid, a guess that fits the forces can be far off.
-        remembers = self._preset == "multigrid" and self._scaling != "none"
+        remembers = self._preset == "multigrid" and self._scaling != "none" and takes_a_guess
         self._memory = int(options.number("ksp_memory", 6 * remembers))
+        if self._memory and not takes_a_guess:
+            self._memory = 0
+            warnings.warn(
+                f"-{options.prefix}ksp_memory is ignored: {method} cannot start from a guess here.",
+                stacklevel=2,
+            )
+        self._least_iterations = options.number("ksp_min_it", 0)
+        self._refers_to_guess = any(
+            options.flag(f"ksp_converged_use_{kind}_residual_norm", False)
+            for kind in ("initial", "min_initial")
+        )
+        # This KSP decides when the method inside stops, so it takes over that method's tolerances.
+        ksp.setTolerances(
+            rtol=options.number("scaled_ksp_rtol", ksp.rtol),
+            atol=options.number("scaled_ksp_atol", ksp.atol),
+            divtol=options.number("scaled_ksp_divtol", ksp.divtol),
+            max_it=int(options.number("scaled_ksp_max_it", ksp.max_it)),
+        )
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         ksp.setPCSide(PETSc.PC.Side.RIGHT)
 
@@ -170,9 +207,8 @@ class ScaledKSP:
 
         # The scaled system is for the correction to what the caller gave.
         guessed = ksp.getInitialGuessNonzero()
-        self._guess = x.copy() if guessed else None
-        residual = self._residual(b, self._guess)
-        reference, earlier = residual.norm(), 0
+        residual, reference = self._start(b, x if guessed else None)
+        earlier = 0
 
         def converged(_: PETSc.KSP, iteration: int, norm: float) -> int:
             ksp.its, ksp.norm = earlier + iteration, norm
@@ -181,7 +217,8 @@ class ScaledKSP:
             if ksp.its == 0:
                 ksp.callConvergenceTest(0, reference)  # whatever the guess from earlier solutions
             reason = ksp.callConvergenceTest(max(ksp.its, 1), norm)
-            return reason or (_REASONS.CONVERGED_ATOL if norm <= rounding else _REASONS.ITERATING)
+            is_noise = norm <= rounding and (ksp.its >= self._least_iterations or not norm)
+            return reason or (_REASONS.CONVERGED_ATOL if is_noise else _REASONS.ITERATING)
 
         inner.setConvergenceTest(converged)
         ksp.setInitialGuessNonzero(False)
@@ -202,6 +239,16 @@ class ScaledKSP:
         finally:
             inner.setConvergenceTest(None)
             ksp.setInitialGuessNonzero(guessed)
+
+    def _start(self, b: PETSc.Vec, guess: PETSc.Vec | None) -> tuple[PETSc.Vec, float]:
+        """Keep a guess if it beats zero. Return the residual, and the norm that rtol multiplies."""
+        self._guess, residual = None, self._residual(b, None)
+        reference = residual.norm()
+        if guess is not None and (better := self._residual(b, guess)).norm() < reference:
+            self._guess, residual = guess.copy(), better
+            if self._refers_to_guess:
+                reference = better.norm()
+        return residual, reference
 
     def _residual(self, b: PETSc.Vec, x: PETSc.Vec | None) -> PETSc.Vec:
         residual = b.copy()

@@ -1,6 +1,6 @@
 """Reading the PETSc options database, with errors that name the option."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from firedrake.petsc import PETSc
@@ -55,7 +55,8 @@ class Options:
 
     def defaulted(self, name: str, value: object) -> AbstractContextManager[None]:
         """Give an option a value for a while, unless it has one."""
-        return nullcontext() if name in self._database else self.overridden(name, value)
+        is_set = self.prefix + name in PETSc.Options().getAll()  # `in` would count as a use
+        return nullcontext() if is_set else self.overridden(name, value)
 
     @contextmanager
     def overridden(self, name: str, value: object) -> Iterator[None]:
@@ -70,6 +71,39 @@ class Options:
             else:
                 self._database[name] = previous
                 self._database.getString(name)  # or PETSc would report it as unused
+
+    @contextmanager
+    def borrowed(self, name: str, key: str, value: object) -> Iterator[None]:
+        """Give an unset option the value of a `key` elsewhere, which counts as used if this is."""
+        self._database[name] = value
+        try:
+            yield
+        finally:
+            if PETSc.Options().used(self.prefix + name):
+                PETSc.Options().hasName(key)
+            del self._database[name]
+
+
+@contextmanager
+def isolated(prefix: str, hidden: Collection[str]) -> Iterator[None]:
+    """Hide some options under a prefix for a while, and leave no new ones there.
+
+    PETSc stores a deprecated option under its new name, where the next solver would find it.
+    """
+    database = PETSc.Options()
+    before = database.getAll()
+    taken = [prefix + name for name in hidden if prefix + name in before]
+    for key in taken:
+        del database[key]
+    try:
+        yield
+    finally:
+        for key in database.getAll().keys() - before.keys():
+            if key.startswith(prefix):
+                del database[key]
+        for key in taken:
+            database[key] = before[key]
+            database.hasName(key)  # or PETSc would report it as unused
 
 
 def describe(viewer: PETSc.Viewer | None, *lines: str) -> None:

@@ -1,10 +1,20 @@
 """PETSc's multigrid cycle, over levels that we have built."""
 
+import warnings
 from collections.abc import Sequence
 
 from firedrake.petsc import PETSc
 
+from firedrake_biot.solvers.factorisation import retry_with_more_workspace
 from firedrake_biot.solvers.options import Options
+from firedrake_biot.solvers.smoothers import smoother_options
+
+
+def wants_galerkin(options: Options) -> bool:
+    """Read `pc_mg_galerkin`, which as in PETSc may stand without a value."""
+    if "pc_mg_galerkin" not in PETSc.Options(options.prefix or None):
+        return False
+    return (options.text("pc_mg_galerkin", "") or "both").lower() not in ("none", "false")
 
 
 def create_pcmg(
@@ -41,6 +51,12 @@ def create_pcmg(
         if index > 0:
             cycle.setMGR(index, residual)
     options = Options(cycle)
+    if (asked := options.number("pc_mg_levels", 0)) > len(matrices):
+        warnings.warn(
+            f"-{options.prefix}pc_mg_levels is {asked:g}, but there are only {len(matrices)} "
+            "levels. For more, start the hierarchy from a coarser mesh.",
+            stacklevel=2,
+        )
     with (
         options.overridden("pc_type", "mg"),
         options.overridden("pc_mg_levels", len(matrices)),
@@ -48,5 +64,11 @@ def create_pcmg(
         options.overridden("pc_mg_galerkin", "none"),
     ):
         cycle.setFromOptions()
-    cycle.setUp()
+    with smoother_options(cycle):
+        cycle.setUp()
+    coarsest = cycle.getMGCoarseSolve().pc
+    if coarsest.getFailedReason():
+        retry_with_more_workspace(coarsest)
+        if not coarsest.getFailedReason():
+            cycle.setFailedReason(PETSc.PC.FailedReason.NOERROR)
     return cycle

@@ -1,5 +1,7 @@
 """The block upper-triangular preconditioner that the paper compares its multigrid with."""
 
+import warnings
+
 from firedrake import PCBase
 from firedrake.petsc import PETSc
 
@@ -20,6 +22,8 @@ from firedrake_biot.solvers.assembled.unknowns import (
     PRESSURE,
     prolongations,
 )
+from firedrake_biot.solvers.krylov import needs_linear_preconditioner
+from firedrake_biot.solvers.options import Options
 from firedrake_biot.solvers.system import has_null_space
 
 
@@ -39,6 +43,15 @@ class BlockTriangularPC(AssembledBase):
 
     It also has those of `AssembledBase`.
     """
+
+    def read_options(self, options: Options) -> None:
+        super().read_options(options)
+        if needs_linear_preconditioner(options):
+            warnings.warn(
+                "The preset 'block-triangular' has Krylov methods inside, so it can break one that "
+                f"is not flexible. Set -{options.prefix}scaled_ksp_type to fgmres or gcr.",
+                stacklevel=2,
+            )
 
     def build_transfers(self) -> None:
         super().build_transfers()

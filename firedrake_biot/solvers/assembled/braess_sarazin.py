@@ -10,6 +10,7 @@ from firedrake_biot.errors import InputError
 from firedrake_biot.solvers.assembled.defaults import default_options
 from firedrake_biot.solvers.assembled.scaled import Scaling, add, join_blocks, split_blocks
 from firedrake_biot.solvers.assembled.unknowns import ALL_FIELDS, DISPLACEMENT, FLUX, PRESSURE
+from firedrake_biot.solvers.factorisation import retry_with_more_workspace
 from firedrake_biot.solvers.options import Options, describe
 
 SCHUR_SOLVES = ("jacobi", "exact", "displacement")
@@ -122,4 +123,5 @@ def _inner_solver(
     with default_options(solver, {"ksp_type": "preonly", **defaults}):
         solver.setFromOptions()
         solver.setUp()
+        retry_with_more_workspace(solver.pc)
     return solver

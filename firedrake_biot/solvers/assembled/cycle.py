@@ -8,17 +8,9 @@ from firedrake.petsc import PETSc
 
 from firedrake_biot.solvers.assembled.scaled import Scaling, add
 from firedrake_biot.solvers.coarsest import make_invertible
-from firedrake_biot.solvers.options import Options
 from firedrake_biot.solvers.pcmg import create_pcmg
 
 _GALERKIN_SHARE = 0.01
-
-
-def wants_galerkin(options: Options) -> bool:
-    """Read `pc_mg_galerkin`, which as in PETSc may stand without a value."""
-    if "pc_mg_galerkin" not in PETSc.Options(options.prefix or None):
-        return False
-    return (options.text("pc_mg_galerkin", "") or "both").lower() not in ("none", "false")
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from firedrake.petsc import PETSc
 from firedrake_biot.errors import InputError
 from firedrake_biot.model.spaces import field_spaces
 from firedrake_biot.model.values import ChangeDetector
-from firedrake_biot.solvers.assembled.cycle import ScaledLevels, wants_galerkin
+from firedrake_biot.solvers.assembled.cycle import ScaledLevels
 from firedrake_biot.solvers.assembled.scaled import (
     Scaling,
     apply_scaled,
@@ -19,6 +19,7 @@ from firedrake_biot.solvers.assembled.unknowns import DISPLACEMENT, Unknowns, pr
 from firedrake_biot.solvers.hierarchy import Level, build_levels
 from firedrake_biot.solvers.layout import Layout
 from firedrake_biot.solvers.options import Options, describe
+from firedrake_biot.solvers.pcmg import wants_galerkin
 from firedrake_biot.solvers.system import BiotSystem, has_null_space
 
 

@@ -10,7 +10,7 @@ from firedrake_biot.errors import InputError
 from firedrake_biot.model.forms import exact_measure, step_integrand
 from firedrake_biot.model.medium import Coefficients
 from firedrake_biot.model.spaces import function_space
-from firedrake_biot.solvers.assembled.cycle import ScaledLevels, wants_galerkin
+from firedrake_biot.solvers.assembled.cycle import ScaledLevels
 from firedrake_biot.solvers.assembled.scaled import (
     VARIANTS,
     Scaling,
@@ -25,6 +25,7 @@ from firedrake_biot.solvers.layout import Layout
 from firedrake_biot.solvers.multigrid import MultigridBase
 from firedrake_biot.solvers.operators import BiotOperator, table_coefficients
 from firedrake_biot.solvers.options import Options, describe
+from firedrake_biot.solvers.pcmg import wants_galerkin
 from firedrake_biot.solvers.system import has_null_space
 from firedrake_biot.solvers.transfer import PROLONGATIONS
 
