@@ -3,6 +3,7 @@
 Every function that takes a mesh is collective, and raises its errors on every rank.
 """
 
+from math import inf
 from numbers import Integral
 
 from firedrake import (
@@ -16,11 +17,16 @@ from firedrake.mg.utils import get_level
 from ufl import H1
 
 from firedrake_biot._compat import mesh_overlap, plex_without_overlap
+from firedrake_biot._memory import available_bytes, describe_bytes
 from firedrake_biot.errors import InputError, MeshError
 from firedrake_biot.model.cell_checks import check_cells, check_nested
+from firedrake_biot.model.cracks import warn_of_cracks
 from firedrake_biot.model.tetrahedra import choose_diagonals
 
 VERTEX_OVERLAP = (DistributedMeshOverlapType.VERTEX, 1)
+
+# By dimension, a little less than a hierarchy was measured to take for each of its finest cells.
+_BYTES_PER_CELL = {2: 800, 3: 1000}
 
 _REBUILD = "Build the hierarchy with firedrake_biot.mesh_hierarchy(coarse_mesh, refinements)"
 
@@ -45,12 +51,18 @@ def mesh_hierarchy(mesh: MeshGeometry, refinements: int) -> HierarchyBase:
         The ``refinements + 1`` meshes, coarsest first. Pose the problem on the last. It keeps
         the others alive.
 
+    Raises
+    ------
+    InputError
+        If the meshes would not fit in the memory that this job has.
+
     Examples
     --------
     >>> mesh = mesh_hierarchy(UnitSquareMesh(4, 4), 3)[-1]
     """
     check_refinements(refinements)
     check_mesh(mesh)
+    _check_memory(mesh, int(refinements))
     if mesh.topology_dm.getCoordinateDim() != mesh.geometric_dimension:
         raise MeshError(
             "The mesh was made from the coordinates of a surface in 3D, and cannot be refined as "
@@ -85,9 +97,13 @@ def check_refinements(refinements: int) -> None:
 
 
 def check_mesh(mesh: MeshGeometry) -> None:
-    """Raise a `MeshError` unless `mesh` has sound, straight triangles or tetrahedra."""
+    """Raise a `MeshError` unless `mesh` has sound, straight triangles or tetrahedra.
+
+    A hanging node gets a warning.
+    """
     _check_kind(mesh)
     check_cells(mesh)
+    warn_of_cracks(mesh)
 
 
 def check_hierarchy(mesh: MeshGeometry) -> None:
@@ -154,6 +170,25 @@ def _check_kind(mesh: MeshGeometry) -> None:
         raise MeshError(
             "The mesh is periodic, or has discontinuous coordinates. Use an ordinary mesh, with "
             "rollers on planes of symmetry."
+        )
+
+
+def _check_memory(mesh: MeshGeometry, refinements: int) -> None:
+    """Refuse a hierarchy that cannot fit, however evenly the ranks share it."""
+    dim, comm = mesh.topological_dimension, mesh.comm
+    cells = comm.allreduce(mesh.cell_set.size)
+    available = comm.size * available_bytes(comm)
+    most = 0
+    while cells and cells * 2 ** (dim * (most + 1)) * _BYTES_PER_CELL[dim] <= available:
+        most += 1
+    if cells and refinements > most:
+        finest = cells * 2.0 ** (dim * refinements) if refinements < 300 else inf
+        raise InputError(
+            f"refinements is {refinements}, which turns {cells} cells into {finest:.3g}. The "
+            f"meshes alone would take about {describe_bytes(finest * _BYTES_PER_CELL[dim])}, and "
+            f"this job has {describe_bytes(available)} free. Each refinement multiplies the cells "
+            f"by {2**dim}: at most {most} would fit, and a solver needs several times the memory "
+            "of its meshes. Refine less, or run on more nodes."
         )
 
 

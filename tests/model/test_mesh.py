@@ -106,6 +106,18 @@ def test_refinements_must_be_a_count(refinements):
         mesh_hierarchy(fd.UnitSquareMesh(1, 1), refinements)
 
 
+def test_refinements_that_cannot_fit_are_refused(monkeypatch):
+    square, cube = fd.UnitSquareMesh(1, 1), fd.UnitCubeMesh(1, 1, 1)
+    with pytest.raises(InputError, match=r"2 cells into 2.2e\+12.* about 1.76 PB"):
+        mesh_hierarchy(square, 20)
+    with pytest.raises(InputError, match="Refine less"):
+        mesh_hierarchy(cube, np.int64(10**18))
+    monkeypatch.setattr("firedrake_biot.model.mesh.available_bytes", lambda comm: 10**6)
+    with pytest.raises(InputError, match="has 1 MB free.* at most 2 would fit"):
+        mesh_hierarchy(cube, 3)
+    assert mesh_hierarchy(cube, 2)[-1].num_cells() == 384
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [
