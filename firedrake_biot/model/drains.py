@@ -51,7 +51,7 @@ class Drains:
 
     def __init__(self, problem: "BiotProblem", drains: Sequence[Drain]) -> None:
         mesh, width = problem.mesh, problem.mesh.geometric_dimension + 2
-        self._medium, self._gravity = problem.medium, problem.gravity
+        self._medium, self._gravity, self._drag = problem.medium, problem.gravity, problem.cell_drag
         self.tags = tuple(tag for drain in drains for tag in drain.tags(mesh))
         self._parts = [
             (drain.expression(mesh), drain.tags(mesh), Facets(mesh, drain.tags(mesh)))
@@ -79,13 +79,15 @@ class Drains:
         cells, dim, drained = self.cells, self.cells.dim, self._drained
         resistivity = self._medium.arrays().resistivity[cells.indices]
         # On a cell, psi = (x - opposite vertex) / (dim * volume).
-        spread, pulled = cells.mean_square(resistivity), cells.offsets @ resistivity
-        drag = pulled @ cells.offsets.swapaxes(1, 2) + spread[:, None, None]
-        drag /= dim**2 * cells.volumes[:, None, None]
+        offset, bulge, _ = self._drag.shape(cells)
+        levers = cells.offsets / dim - offset[:, None]
+        pulled = levers @ resistivity
+        drag = pulled @ levers.swapaxes(1, 2) + bulge[:, None, None]
+        drag /= cells.volumes[:, None, None]
         both = drained[:, :, None] & drained[:, None, :]
         self._conductance = both * np.linalg.inv(np.where(both, drag, drag * np.eye(dim + 1)))
-        ones = np.ones((*drained.shape, 1))
-        self._drive = np.dstack([ones, pulled / dim, -ones * spread[:, None, None] / dim**2])
+        spreading = np.einsum("cfi,ci->cf", pulled, offset) - bulge[:, None]
+        self._drive = np.dstack([np.ones(drained.shape), pulled, spreading])
         self._resisting = self._pressures()
         weights = self._medium.fluid_weights(self._gravity, cells.indices)
         self._resisting += np.einsum("cfi,ci->cf", cells.offsets, weights) / dim

@@ -12,6 +12,7 @@ from ufl import cell_avg, div, dot, grad, inner, sym
 from ufl.core.expr import Expr
 
 from firedrake_biot.errors import InputError, check_choice
+from firedrake_biot.model.drag import DRAGS, darcy_drag
 from firedrake_biot.model.medium import Coefficients, Materials, Medium
 from firedrake_biot.model.spaces import Space, check_space, data_degree, mesh_of
 from firedrake_biot.model.values import Value, as_data, is_uniform, uniform_value
@@ -28,9 +29,9 @@ class FormLabel(Constant):
     Unlike an attribute of the form, it survives sums and derivatives.
     """
 
-    def __init__(self, medium: Medium, dt: Expr, quadrature: str) -> None:
+    def __init__(self, medium: Medium, dt: Expr, quadrature: str, drag: str) -> None:
         super().__init__(1.0)
-        self.medium, self.dt, self.quadrature = medium, dt, quadrature
+        self.medium, self.dt, self.quadrature, self.drag = medium, dt, quadrature, drag
         self.integrals: tuple[ufl.Integral, ...] = ()
 
 
@@ -40,22 +41,19 @@ def elasticity(u: Expr, v: Expr, shear: Expr, lame: Expr, quadrature: str = "red
     return 2 * shear * inner(sym(grad(u)), sym(grad(v))) + lame * dilation
 
 
-def darcy_drag(w: Expr, r: Expr, resistivity: Expr) -> Expr:
-    """mu_f K^-1 w . r"""
-    return dot(dot(resistivity, w), r)
-
-
 def fluid_content(u: Expr, p: Expr, coefficients: Coefficients) -> Expr:
     """alpha div u + p / M, the volume of fluid gained by a unit volume of the medium."""
     return coefficients.alpha * div(u) + coefficients.storage * p
 
 
-def step_integrand(Z: Space, coefficients: Coefficients, dt: Expr, quadrature: str) -> Expr:
+def step_integrand(
+    Z: Space, coefficients: Coefficients, dt: Expr, quadrature: str, drag: str
+) -> Expr:
     """The integrand of `bilinear_form`, for any coefficients that are constant in each cell."""
     (u, w, p), (v, r, q) = TrialFunctions(Z), TestFunctions(Z)
     momentum = elasticity(u, v, coefficients.shear, coefficients.lame, quadrature)
     momentum -= coefficients.alpha * p * div(v)
-    darcy = darcy_drag(w, r, coefficients.resistivity) - p * div(r)
+    darcy = darcy_drag(w, r, coefficients.resistivity, drag) - p * div(r)
     mass = (fluid_content(u, p, coefficients) + dt * div(w)) * q
     return momentum + dt * darcy - mass
 
@@ -82,7 +80,12 @@ def as_time_step(dt: Value) -> Expr:
 
 
 def bilinear_form(
-    Z: Space, material: Materials | Medium, dt: Value, *, quadrature: str = "reduced"
+    Z: Space,
+    material: Materials | Medium,
+    dt: Value,
+    *,
+    quadrature: str = "reduced",
+    drag: str = "adapted",
 ) -> ufl.Form:
     """Return the symmetric operator of one backward Euler step.
 
@@ -99,12 +102,16 @@ def bilinear_form(
     quadrature
         "reduced" projects the divergence of the displacement onto constants, which is what makes
         the multigrid robust. "full" integrates it exactly, for comparison.
+    drag
+        As in `BiotProblem`.
     """
     check_space(Z)
     check_choice("quadrature", quadrature, QUADRATURES)
+    check_choice("drag", drag, DRAGS)
     medium = material if isinstance(material, Medium) else Medium(mesh_of(Z), material)
-    label = FormLabel(medium, as_time_step(dt), quadrature)
-    form = label * step_integrand(Z, medium.coefficients, label.dt, quadrature) * exact_measure(Z)
+    label = FormLabel(medium, as_time_step(dt), quadrature, drag)
+    integrand = step_integrand(Z, medium.coefficients, label.dt, quadrature, drag)
+    form = label * integrand * exact_measure(Z)
     label.integrals = form.integrals()
     return form
 
@@ -154,10 +161,10 @@ def load_terms(Z: Space, problem: "BiotProblem", dt: Expr) -> list[ufl.Form]:
     return [term for term in terms if isinstance(term, ufl.Form) and term.arguments()]
 
 
-def step_operator(Z: Space, problem: "BiotProblem", dt: Expr) -> ufl.Form:
+def step_operator(Z: Space, problem: "BiotProblem", dt: Expr, drag: str) -> ufl.Form:
     """`bilinear_form`, with the terms of the conditions that have any."""
     trial, test = TrialFunctions(Z), TestFunctions(Z)
-    form = bilinear_form(Z, problem.medium, dt)
+    form = bilinear_form(Z, problem.medium, dt, drag=drag)
     if problem.drains is not None:
         form += dt * problem.drains.operator(*trial[1:], *test[1:])
     for condition in problem.bcs:

@@ -65,11 +65,6 @@ class Cells:
         """The coordinates of one point in each cell."""
         return 1 / (self.dim + 1) + np.einsum("cvi,ci->cv", self.gradients, point - self.centres)
 
-    def mean_square(self, metric: np.ndarray) -> np.ndarray:
-        """The mean over each cell of x . metric x, with x counted from the centroid."""
-        total = np.einsum("cvi,cij,cvj->c", self.offsets, metric, self.offsets)
-        return total / ((self.dim + 1) * (self.dim + 2))
-
     def outward_coefficients(self, field: Function) -> np.ndarray:
         """The facet coefficients with which a unit of volume leaves through each facet."""
         signs = np.sign(self._determinants)[:, None] * _REFERENCE_SIGNS[self.dim]
@@ -182,6 +177,18 @@ class Location:
                 f"{what} is at {self.point.tolist()}, outside the mesh, which lies between "
                 f"{low.tolist()} and {high.tolist()}. Give a point inside it or on its boundary."
             )
+
+    def surroundings(self) -> Cells:
+        """The owned cells that share a vertex with one that holds the point, on whichever rank."""
+        mesh = self.cells.mesh
+        corners = np.concatenate(mesh.comm.allgather(self.cells.corners))
+        corners = corners.reshape(-1, self.cells.dim)
+        points = mesh.coordinates.dat.data_ro_with_halos
+        near = np.flatnonzero(((points >= corners.min(0)) & (points <= corners.max(0))).all(axis=1))
+        is_corner = np.zeros(len(points), dtype=bool)
+        is_corner[near] = (points[near, None] == corners).all(axis=2).any(axis=1)
+        vertices = mesh.coordinates.function_space().cell_node_list[: mesh.cell_set.size]
+        return Cells(mesh, np.unique(np.flatnonzero(is_corner[vertices]) // vertices.shape[1]))
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Average a value of each cell over all ranks."""

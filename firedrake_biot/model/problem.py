@@ -10,9 +10,10 @@ from firedrake import Constant, DirichletBC, FunctionSpace, MeshGeometry
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
-from firedrake_biot.errors import InputError
+from firedrake_biot.errors import InputError, check_choice
 from firedrake_biot.model.conditions import FLUID, Condition, Drain
 from firedrake_biot.model.dirichlet import SealedBC, boundary_nodes
+from firedrake_biot.model.drag import DRAGS, CellDrag, centroid_offset
 from firedrake_biot.model.drains import Drains
 from firedrake_biot.model.medium import Materials, Medium
 from firedrake_biot.model.mesh import check_mesh
@@ -46,6 +47,9 @@ class BiotProblem(Settled):
         positive. In 2D it may be 3 x 3, to give the stress out of the plane.
     time
         A Constant that the solver advances, for loads that depend on time.
+    drag
+        "adapted" changes Darcy's drag in cells that are flat, in shape or in resistance, so that
+        they drain as they should. "plain" keeps the Raviart-Thomas element as it is, for study.
     """
 
     wells: tuple[Well, ...]
@@ -62,11 +66,14 @@ class BiotProblem(Settled):
         gravity: Value | None = None,
         in_situ_stress: Value | None = None,
         time: Constant | None = None,
+        drag: str = "adapted",
     ) -> None:
         check_mesh(mesh)
+        check_choice("drag", drag, DRAGS)
         vector = (mesh.geometric_dimension,)
-        self.mesh, self.material = mesh, material
+        self.mesh, self.material, self.drag = mesh, material, drag
         self.medium = Medium(mesh, material)
+        self.cell_drag = CellDrag(self.medium, drag)
         self.bcs = tuple(bcs) if isinstance(bcs, Iterable) else (bcs,)
         self.source = self._as_load("source", source, ())
         self.body_force = self._as_load("body_force", body_force, vector)
@@ -125,9 +132,8 @@ class BiotProblem(Settled):
             density = self.medium.on_facets(
                 properties["biot_coefficient"] * properties["fluid_density"]
             )
-            reference = ufl.classes.CellCoordinate(self.mesh) - ufl.as_vector([1 / (dim + 1)] * dim)
-            offset = ufl.Jacobian(self.mesh) * reference
-            parts.append(-density * ufl.dot(self.gravity, offset) * ufl.Identity(dim))
+            rise = density * ufl.dot(self.gravity, centroid_offset(self.mesh))
+            parts.append(-rise * ufl.Identity(dim))
         return sum(parts[1:], parts[0]) if parts else None
 
     @property

@@ -54,14 +54,11 @@ class Equations:
         Z, mesh = state.function_space(), problem.mesh
         self.problem, self.state, self.kind = problem, state, kind
         self._options, self._dt = (solver_parameters, options_prefix), Constant(1.0)
-        self._a = step_operator(Z, problem, self._dt)
+        self._write_operator()
         self._previous = Function(Z) if kind == "steady" else previous
         self._stored = stored_fluid(Z, problem, self._previous)
         self._loads, self._datum = Loads(Z, load_terms(Z, problem, self._dt)), datum
         self._bcs = strong_conditions(Z, problem)
-        if kind == "steady":
-            (u, _, p), (_, _, q) = TrialFunctions(Z), TestFunctions(Z)
-            self._a += fluid_content(u, p, problem.medium.coefficients) * q * exact_measure(Z)
         if kind == "undrained":
             self._bcs = [bc for bc in self._bcs if bc.function_space_index() == 0]
             self._bcs.append(NodeBC(Z.sub(1), 0, np.arange(Z.sub(1).node_count)))
@@ -81,6 +78,15 @@ class Equations:
         self._pressure = PressureMode.find(problem, Z, kind == "undrained")
         self.system = self._create_system()
 
+    def _write_operator(self) -> None:
+        # With no flat cell the two drags are equal, and the plain one is far less work for UFL.
+        Z, problem = self.state.function_space(), self.problem
+        self._drag = "plain" if problem.cell_drag.flat_cells() is None else "adapted"
+        self._a = step_operator(Z, problem, self._dt, self._drag)
+        if self.kind == "steady":
+            (u, _, p), (_, _, q) = TrialFunctions(Z), TestFunctions(Z)
+            self._a += fluid_content(u, p, problem.medium.coefficients) * q * exact_measure(Z)
+
     def _create_system(self) -> StepSystem:
         basis = solver_basis(self.state.function_space(), self._rigid.past_plates, self._pressure)
         return StepSystem(
@@ -96,6 +102,7 @@ class Equations:
 
     @cached_property
     def _unconstrained(self) -> BiotSystem:
+        """For the rows of the solid and of the mass balance, which no drag changes."""
         return BiotSystem(self._a, (), {})
 
     def _action(self, state: Function) -> Cofunction:
@@ -171,7 +178,10 @@ class Equations:
         if (material := self.problem.medium.arrays()) is not self._material:
             Z, before = self.state.function_space(), self._pressure
             self._pressure = PressureMode.find(self.problem, Z, self.kind == "undrained")
-            if before is not None or self._pressure is not None:
+            is_flat = self.problem.cell_drag.flat_cells() is not None
+            if has_flattened := is_flat and self._drag == "plain":
+                self._write_operator()
+            if has_flattened or before is not None or self._pressure is not None:
                 self.system = self._create_system()
             self._material = material
 

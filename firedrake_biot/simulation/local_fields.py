@@ -6,6 +6,7 @@ from math import factorial
 import numpy as np
 from firedrake import Function
 
+from firedrake_biot.model.drag import DragShape, plain_bulge
 from firedrake_biot.model.geometry import Cells
 from firedrake_biot.model.problem import BiotProblem
 
@@ -46,6 +47,11 @@ class LocalFields:
         A displacement whose stress acts, though it is no part of the state.
     flowing
         False for an undrained state, in which the drains take nothing.
+
+    Attributes
+    ----------
+    pressure
+        The unknown of each cell, which the equations hold for. See `mean_pressure`.
     """
 
     def __init__(
@@ -56,7 +62,7 @@ class LocalFields:
         datum: Function | None = None,
         flowing: bool = True,
     ) -> None:
-        self._problem, self._cells, self._datum, self._flowing = problem, cells, datum, flowing
+        self._problem, self.cells, self._datum, self.flowing = problem, cells, datum, flowing
         self._u, self._w, self._p = state.subfunctions
         self._material = problem.medium.arrays()
         self.pressure = self._p.dat.data_ro[cells.indices]
@@ -64,44 +70,89 @@ class LocalFields:
     @cached_property
     def displacement(self) -> LocalDisplacement:
         """The displacement."""
-        return LocalDisplacement(self._cells, self._u)
+        return LocalDisplacement(self.cells, self._u)
 
     @cached_property
     def outflows(self) -> np.ndarray:
         """The volume that leaves each cell through each facet in a unit of time."""
-        outflows, drains = self._cells.outflows(self._w), self._problem.drains
-        if drains is not None and self._flowing:
-            drained = np.isin(self._cells.indices, drains.cells.indices)
-            rows = np.searchsorted(drains.cells.indices, self._cells.indices[drained])
+        outflows, drains = self.cells.outflows(self._w), self._problem.drains
+        if drains is not None and self.flowing:
+            drained = np.isin(self.cells.indices, drains.cells.indices)
+            rows = np.searchsorted(drains.cells.indices, self.cells.indices[drained])
             outflows[drained] += drains.outflows(self._w, self._p)[rows]
         return outflows
 
     def fluid_content(self) -> np.ndarray:
         """The volume of fluid that each cell has gained since it had no strain and no pressure."""
-        cells, material = self._cells, self._material
+        cells, material = self.cells, self._material
         swelling = material.alpha[cells.indices] * cells.outflows(self._u).sum(axis=1)
         return swelling + material.storage[cells.indices] * self.pressure * cells.volumes
 
-    def velocity_at(self, points: np.ndarray) -> np.ndarray:
-        """The Darcy velocity at one point, or at a point for each cell."""
-        cells = self._cells
-        spokes = points[..., None, :] - cells.corners
-        return np.einsum("cf,cfi->ci", self.outflows, spokes) / (cells.dim * cells.volumes[:, None])
+    @cached_property
+    def _resistivity(self) -> np.ndarray:
+        return self._material.resistivity[self.cells.indices]
+
+    @cached_property
+    def _drag(self) -> DragShape:
+        return self._problem.cell_drag.shape(self.cells)
+
+    @cached_property
+    def _divergence(self) -> np.ndarray:
+        return self.outflows.sum(axis=1) / self.cells.volumes
+
+    @cached_property
+    def velocity(self) -> np.ndarray:
+        """The mean Darcy velocity, without the sideways flow that the flux has in a flat cell."""
+        cells = self.cells
+        mean = -np.einsum("cf,cfi->ci", self.outflows, cells.offsets) / cells.dim
+        return mean / cells.volumes[:, None] + self._drag.offset * self._divergence[:, None]
+
+    def velocity_at(self, point: np.ndarray) -> np.ndarray:
+        """The Darcy velocity at one point, from each cell."""
+        spreading = self._drag.kept * self._divergence / self.cells.dim
+        return self.velocity + spreading[:, None] * (point - self.cells.centres)
+
+    @cached_property
+    def _resistance(self) -> np.ndarray:
+        """The force that the flow exerts on a unit of volume."""
+        return np.einsum("cij,cj->ci", self._resistivity, self.velocity)
+
+    @cached_property
+    def fluid_weights(self) -> np.ndarray:
+        """The weight of a unit volume of the fluid."""
+        return self._problem.medium.fluid_weights(self._problem.gravity, self.cells.indices)
+
+    @cached_property
+    def pressure_gradient(self) -> np.ndarray:
+        """The mean gradient of the pressure, by Darcy's law."""
+        return self.fluid_weights - self._resistance
+
+    @cached_property
+    def mean_pressure(self) -> np.ndarray:
+        """The mean pressure. In a flat cell Darcy's law carries `pressure` to the centroid."""
+        return self.pressure - (self._drag.offset * self._resistance).sum(axis=1)
+
+    def facet_pressures(self) -> np.ndarray:
+        """The mean pressure on each facet. Where a condition gives one, this is it."""
+        cells = self.cells
+        rises = -np.einsum("cfi,ci->cf", cells.offsets, self.pressure_gradient) / cells.dim
+        return (self.mean_pressure - self._drag.bulge * self._divergence)[:, None] + rises
 
     def pressure_at(self, point: np.ndarray) -> np.ndarray:
-        """The quadratic with each cell's mean pressure and the gradient that Darcy's law gives."""
-        cells, problem = self._cells, self._problem
-        offset, resistivity = point - cells.centres, self._material.resistivity[cells.indices]
-        pulled = np.einsum("cij,cj->ci", resistivity, offset)
-        weights = problem.medium.fluid_weights(problem.gravity, cells.indices)
-        rise = (weights * offset - pulled * self.velocity_at(cells.centres)).sum(axis=1)
-        spreading = self.outflows.sum(axis=1) / (2 * cells.dim * cells.volumes)
-        bend = (pulled * offset).sum(axis=1) - cells.mean_square(resistivity)
-        return self.pressure + rise - spreading * bend
+        """A quadratic with each cell's `mean_pressure` and `facet_pressures`, at one point."""
+        cells, dim, (_, bulge, kept) = self.cells, self.cells.dim, self._drag
+        offset, resistivity = point - cells.centres, self._resistivity
+        plain = plain_bulge(cells.offsets, resistivity)
+        # Both have no mean. The first bends equally in all directions, the second with the cell.
+        round_bend = (dim**2 * plain - np.einsum("ci,cij,cj->c", offset, resistivity, offset)) / 2
+        flat_bend = (dim + 1) * (1 - (dim + 2) * (cells.barycentric(point) ** 2).sum(axis=1) / 2)
+        bend = kept * round_bend / dim + (bulge - kept * plain) * flat_bend
+        rise = (self.pressure_gradient * offset).sum(axis=1)
+        return self.mean_pressure + rise + self._divergence * bend
 
     def effective_stress(self) -> np.ndarray:
         """The mean effective stress of each cell, 3 x 3."""
-        cells, problem, strain = self._cells, self._problem, self.displacement.strain()
+        cells, problem, strain = self.cells, self._problem, self.displacement.strain()
         if self._datum is not None:
             strain += LocalDisplacement(cells, self._datum).strain()
         dilation = np.einsum("cii->c", strain)
@@ -111,9 +162,10 @@ class LocalFields:
             stress += _in_3d(problem.medium.cell_values(problem.in_situ_stress)[cells.indices])
         return stress
 
-    def total_stress(self) -> np.ndarray:
-        """The mean total stress of each cell, 3 x 3."""
-        carried = self._material.alpha[self._cells.indices] * self.pressure
+    def total_stress(self, pressure: Function) -> np.ndarray:
+        """The mean total stress of each cell, 3 x 3, given the pressure that users see."""
+        indices = self.cells.indices
+        carried = self._material.alpha[indices] * pressure.dat.data_ro[indices]
         return self.effective_stress() - carried[:, None, None] * np.eye(3)
 
 

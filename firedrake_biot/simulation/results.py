@@ -18,6 +18,7 @@ from firedrake_biot.model.tags import FACET_LABEL, Ids, boundary_tags, describe_
 from firedrake_biot.model.values import Settled
 from firedrake_biot.simulation.equations import Equations
 from firedrake_biot.simulation.local_fields import LocalFields
+from firedrake_biot.simulation.pressures import ShownPressure, limited_pressure
 from firedrake_biot.simulation.reactions import boundary_force
 
 
@@ -40,9 +41,11 @@ class Results(Settled):
     def __init__(self, problem: BiotProblem) -> None:
         self.problem = problem
         self._state = Function(function_space(problem.mesh))
-        self.displacement, self.flux, self.pressure = self._state.subfunctions
         for field, name in zip(self._state.subfunctions, FIELDS, strict=True):
             field.rename(name)
+        self.displacement, self.flux, _ = self._state.subfunctions
+        self._shown = ShownPressure(problem, self._state)
+        self.pressure = self._shown.function
         self._time, self._after_jump = problem.start_time, False
         self._flowing = False  # whether the flux obeys Darcy's law
         self._datum: Function | None = None
@@ -67,13 +70,12 @@ class Results(Settled):
 
     def total_stress(self) -> Function:
         """Return the effective stress less the Biot coefficient times the pressure."""
-        stress = self._local(Cells(self.problem.mesh)).total_stress()
+        stress = self._local(Cells(self.problem.mesh)).total_stress(self.pressure)
         return cell_function(self.problem.mesh, stress, "total_stress")
 
     def darcy_velocity(self) -> Function:
         """Return the mean Darcy velocity of each cell. Unlike `flux`, it has the flow to drains."""
-        cells = Cells(self.problem.mesh)
-        velocity = self._local(cells).velocity_at(cells.centres)
+        velocity = self._local(Cells(self.problem.mesh)).velocity
         return cell_function(self.problem.mesh, velocity, "darcy_velocity")
 
     def fields(self) -> dict[str, Function]:
@@ -85,14 +87,16 @@ class Results(Settled):
     def probe(self, point: ArrayLike) -> dict[str, np.ndarray]:
         """Return the displacement, pressure, darcy_velocity and effective_stress at a point.
 
-        Darcy's law carries the pressure from a cell's mean to the point. Where cells meet, each
-        value is their average.
+        Darcy's law carries the pressure from a cell's mean to the point, as far as the cells and
+        the conditions around it allow. Where cells meet, each value is their average.
         """
         location = Location(self.problem.mesh, point, "A probe")
         local, point = self._local(location.cells), location.point
+        pressure = location.mean(local.pressure_at(point))
+        around = self._local(location.surroundings())
         return {
             "displacement": location.mean(local.displacement.at(point)),
-            "pressure": location.mean(local.pressure_at(point)),
+            "pressure": limited_pressure(self.problem, location, around, pressure),
             "darcy_velocity": location.mean(local.velocity_at(point)),
             "effective_stress": location.mean(local.effective_stress()),
         }
@@ -106,7 +110,7 @@ class Results(Settled):
         """Return the force that loads and supports apply to the boundaries `ids`, a vector."""
         problem, datum = self.problem, self._datum
         facets = Facets(problem.mesh, boundary_tags(problem.mesh, ids))
-        problem.set_time(self._time, after_jump=self._after_jump)
+        self._refresh()
         displacement = self.displacement if datum is None else self.displacement + datum
         return boundary_force(problem, facets, displacement, self._equations.reactions())
 
@@ -124,6 +128,11 @@ class Results(Settled):
         parts = (Facets(mesh, exterior), inner)
         return float(sum(part.total(part.pick(self._local(part.cells).outflows)) for part in parts))
 
-    def _local(self, cells: Cells) -> LocalFields:
+    def _refresh(self) -> None:
+        """Bring the loads to the state's time, and take up what the user wrote to `pressure`."""
         self.problem.set_time(self._time, after_jump=self._after_jump)
+        self._shown.take_changes()
+
+    def _local(self, cells: Cells) -> LocalFields:
+        self._refresh()
         return LocalFields(self.problem, cells, self._state, self._datum, self._flowing)

@@ -115,7 +115,7 @@ class BiotSolver(Results):
                     self.displacement, as_data(displacement, "displacement", shape)
                 )
             if pressure is not None:
-                self.pressure.interpolate(as_data(pressure, "pressure", ()))
+                self._state.sub(2).interpolate(as_data(pressure, "pressure", ()))
                 self.flux.zero()
                 self._flowing = False
             for name, values in zip(FIELDS, self._state.dat.data_ro, strict=True):
@@ -127,7 +127,7 @@ class BiotSolver(Results):
         """Take one step. One of zero gives the undrained response, in which no fluid moves."""
         dt = float(uniform_value(as_time_step(dt)))
         if dt == 0:  # so that chosen steps count the undrained response as part of the change
-            self._control = self._control or StepControl(self.problem, self._state)
+            self._start_control()
         self._advance(SCHEMES[self._scheme] if dt else backward_euler, dt, self._time + dt)
 
     def run(
@@ -229,6 +229,7 @@ class BiotSolver(Results):
 
     def save(self, path: StrPath) -> None:
         """Write a checkpoint. An earlier file stays whole until the new one is complete."""
+        self._shown.take_changes()
         functions = dict(zip(FIELDS, self._state.subfunctions, strict=True))
         scalars = {"time": self._time, "after_jump": self._after_jump, "flowing": self._flowing}
         if self._datum is not None:
@@ -247,6 +248,8 @@ class BiotSolver(Results):
             scalars = load_checkpoint(path, functions, optional=extras, required_scalars=["time"])
             self._time, self._after_jump = scalars["time"], bool(scalars.get("after_jump"))
             self._flowing = bool(scalars.get("flowing", True))
+            if self.problem.drains is not None:  # their flows bear on the pressure that is shown
+                self.problem.set_time(self._time, after_jump=self._after_jump)
             if scalars.get("has_datum") or self._datum is not None:
                 self._set_datum(extras["datum"] if scalars.get("has_datum") else None)
         self._control = control if control.resume(scalars) else None
@@ -270,11 +273,13 @@ class BiotSolver(Results):
     def _transaction(self) -> Iterator[None]:
         """Keep the state in `_previous`, and put everything back if the block does not finish."""
         self._last_step = None
+        self._shown.take_changes()
         self._previous.assign(self._state)
         kept = dict(vars(self))
         try:
             self._last_step = Step(self._state, (), 0)
             yield
+            self._shown.update(self._flowing)
         except BaseException:
             vars(self).update(kept)
             self._state.assign(self._previous)
@@ -308,9 +313,15 @@ class BiotSolver(Results):
                     dt = self._choose_step(stop, schedule, schedule.tolerance, dt)
                 yield
 
+    def _start_control(self) -> StepControl:
+        """Return the control of the steps, which begins at the present state if there is none."""
+        self._shown.take_changes()
+        self._control = self._control or StepControl(self.problem, self._state)
+        return self._control
+
     def _choose_step(self, stop: float, schedule: Schedule, tolerance: float, dt: float) -> float:
         """Take one step that meets the tolerance, and return its size."""
-        control = self._control = self._control or StepControl(self.problem, self._state)
+        control = self._start_control()
         if is_among(self._time, schedule.corners):
             control.dt = np.inf
         for _ in range(50):

@@ -102,7 +102,7 @@ class MultigridPC(MultigridBase):
             )
         tables = coarsen_properties(self.levels, table)
         coarsest, *finer = (
-            CondensedOperator(level.layout, level.fixed, properties, extra)
+            CondensedOperator(level.layout, level.fixed, properties, extra, operator.drag)
             for level, properties, extra in zip(self.levels, tables, extras, strict=True)
         )
         shells = [shell_matrix(each, each.layout.owned, pc.comm) for each in finer]

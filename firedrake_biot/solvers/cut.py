@@ -102,7 +102,9 @@ class Cut:
             extra = assemble(self._others, bcs=self._system.bcs, mat_type="aij").petscmat
             extra = extra.ptap(self._narrowing)
         coefficients = self._system.label.medium.arrays()
-        self._operator = BiotOperator(self._layout, self._fixed, coefficients, plain.dt, extra)
+        self._operator = BiotOperator(
+            self._layout, self._fixed, coefficients, plain.dt, extra, plain.drag
+        )
         assert plain.extra is not None
         conductance = plain.capacity - plain.extra.getDiagonal().array_r[plain.layout.owned :]
         self._resistance = self._is_drained * reciprocal(conductance)

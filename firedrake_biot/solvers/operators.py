@@ -52,17 +52,32 @@ class CellOperator:
         From `property_table`, the halo included.
     extra
         The matrix of any other terms of the form.
+    drag
+        As in `BiotProblem`.
+
+    Attributes
+    ----------
+    is_flat
+        For each cell, whether its drag is adapted.
     """
 
     def __init__(
-        self, layout: Layout, fixed: np.ndarray, properties: np.ndarray, extra: PETSc.Mat | None
+        self,
+        layout: Layout,
+        fixed: np.ndarray,
+        properties: np.ndarray,
+        extra: PETSc.Mat | None,
+        drag: str = "adapted",
     ) -> None:
         self.layout, self.fixed, self.properties, self.extra = layout, fixed, properties, extra
         self.coefficients = table_coefficients(properties, layout.dim)
         self.fixed_rows = np.flatnonzero(fixed[: layout.owned])
+        self.drag, self.is_flat = drag, np.zeros(len(properties), dtype=bool)
         self.cells = Record(
-            layout.vertices, layout.dofs, layout.signs, layout.coordinates, properties
+            layout.vertices, layout.dofs, layout.signs, layout.coordinates, properties, self.is_flat
         )
+        if drag == "adapted":
+            layout.kernels("mark_flat_cells", self.cells, len(properties))
 
     @property
     def capacity(self) -> np.ndarray:
@@ -91,8 +106,9 @@ class BiotOperator(CellOperator):
         coefficients: Coefficients,
         dt: float,
         extra: PETSc.Mat | None,
+        drag: str,
     ) -> None:
-        super().__init__(layout, fixed, property_table(coefficients, dt), extra)
+        super().__init__(layout, fixed, property_table(coefficients, dt), extra, drag)
         self.dt = dt
         self.basis = np.where(fixed, 0, layout.basis)[: layout.owned]
         self.basis[layout.solid_count :] *= dt

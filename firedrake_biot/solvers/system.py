@@ -101,7 +101,7 @@ class BiotSystem:
 
     @cached_property
     def label(self) -> FormLabel:
-        """The medium, the time step and the quadrature of the form."""
+        """The medium, the time step, the quadrature and the drag of the form."""
         if self._label is not None:
             return self._label
         if len(self._given) < 2:
@@ -110,7 +110,7 @@ class BiotSystem:
                 "bilinear_form. Pass appctx={'material': material, 'dt': dt} to the solver."
             )
         medium = Medium(self.mesh, self._given["material"])
-        return FormLabel(medium, as_time_step(self._given["dt"]), "reduced")
+        return FormLabel(medium, as_time_step(self._given["dt"]), "reduced", "plain")
 
     @cached_property
     def fixed_nodes(self) -> list[np.ndarray]:
@@ -149,5 +149,7 @@ class BiotSystem:
         if self.extra_form is not None:
             self._extra = assemble(self.extra_form, bcs=self.bcs, mat_type="aij").petscmat
         self._coefficients = coefficients
-        self._operator = BiotOperator(self._layout, self._fixed, coefficients, dt, self._extra)
+        self._operator = BiotOperator(
+            self._layout, self._fixed, coefficients, dt, self._extra, self.label.drag
+        )
         return self._operator

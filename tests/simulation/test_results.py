@@ -10,7 +10,8 @@ import firedrake_biot as biot
 @pytest.mark.parametrize("dim", [2, 3])
 def test_derived_fields_of_a_random_state_are_firedrakes(dim):
     mesh, rng = unstructured_mesh(dim, 2, seed=3), np.random.default_rng(3)
-    problem = biot.BiotProblem(mesh, biot.Material(**ROCK), biot.Displacement(np.zeros(dim), 1))
+    clamp = biot.Displacement(np.zeros(dim), 1)
+    problem = biot.BiotProblem(mesh, biot.Material(**ROCK), clamp, drag="plain")
     solver = biot.BiotSolver(problem, solver_parameters="direct")
     u, w = solver.displacement, solver.flux
     for field in (u, w):

@@ -7,7 +7,7 @@ from firedrake import Function, FunctionSpace, TensorFunctionSpace, assemble
 from firedrake.petsc import PETSc
 
 from firedrake_biot.errors import InputError
-from firedrake_biot.model.forms import exact_measure, step_integrand
+from firedrake_biot.model.forms import FormLabel, exact_measure, step_integrand
 from firedrake_biot.model.medium import Coefficients
 from firedrake_biot.model.spaces import function_space
 from firedrake_biot.solvers.assembled.cycle import ScaledLevels
@@ -33,11 +33,12 @@ from firedrake_biot.solvers.transfer import PROLONGATIONS
 class _LevelForm:
     """The form on one level. Its fluid unknown is a volume, dt times the flux."""
 
-    def __init__(self, layout: Layout, quadrature: str) -> None:
+    def __init__(self, layout: Layout, label: FormLabel) -> None:
         Z, scalars = function_space(layout.mesh), FunctionSpace(layout.mesh, "DG", 0)
         tensors = TensorFunctionSpace(layout.mesh, "DG", 0)
         self._fields = Coefficients(*map(Function, [scalars] * 4 + [tensors]))
-        self._form = step_integrand(Z, self._fields, 1, quadrature) * exact_measure(Z)
+        integrand = step_integrand(Z, self._fields, 1, label.quadrature, label.drag)
+        self._form = integrand * exact_measure(Z)
 
     def assemble(self, coefficients: Coefficients) -> PETSc.Mat:
         for field, values in zip(self._fields, coefficients, strict=True):
@@ -79,8 +80,7 @@ class AssembledBase(MultigridBase):
     def build_transfers(self) -> None:
         self.unknowns = [Unknowns(level, ALL_FIELDS) for level in self.levels]
         self.prolongations = prolongations(self.unknowns, self.prolongation)
-        quadrature = self.system.label.quadrature
-        self._forms = [_LevelForm(level.layout, quadrature) for level in self.levels]
+        self._forms = [_LevelForm(level.layout, self.system.label) for level in self.levels]
 
     def build_cycle(self, pc: PETSc.PC, operator: BiotOperator) -> None:
         tables = coarsen_properties(self.levels, shifted_properties(operator, self.shift))

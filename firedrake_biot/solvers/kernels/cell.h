@@ -21,13 +21,15 @@ typedef struct {
   const int8_t (*signs)[NV]; /* +1 where a facet's unknown counts outwards */
   const double (*coordinates)[DIM];
   const double (*properties)[NPROP]; /* shear, lame, alpha, storage, resistivity / dt */
+  uint8_t *is_flat;                  /* where the drag is adapted */
 } Cells;
 
 typedef struct {
   lanes volume, sign[NV];
   lanes gradient[NV][DIM]; /* of the barycentric coordinates */
-  lanes arm[NV][DIM];      /* from each vertex to the centroid */
   lanes shear, lame, alpha, capacity, resistivity[DIM][DIM];
+  lanes lever[NV][DIM];    /* from each vertex to the centroid, plus DIM times the drag's offset */
+  lanes bulge;             /* the drag's, times DIM squared */
 } Batch;
 
 /* The bubble of a facet is the product of the other barycentric coordinates. Its gradient has one
@@ -41,8 +43,47 @@ static const int EDGE[NEDGE][2] = {{0, 1}, {0, 2}, {0, 3}, {1, 2}, {1, 3}, {2, 3
 static const double BUBBLE_SCALE = 60, MEAN = 1. / 20, SAME = 4. / 840, ADJACENT = 2. / 840, APART = 1. / 840;
 #endif
 
+/* The drag of model/drag.py. */
+static const double FLAT = 3;
+
+INLINE lanes resisted_square(const lanes tensor[DIM][DIM], const lanes v[DIM]) {
+  lanes sum = {0};
+  UNROLLED(i, DIM) UNROLLED(j, DIM) sum += v[i] * tensor[i][j] * v[j];
+  return sum;
+}
+
+INLINE void cofactors(const lanes m[DIM][DIM], lanes cofactor[DIM][DIM], lanes *det) {
+  UNROLLED(a, DIM) UNROLLED(i, DIM) {
+#if DIM == 2
+    cofactor[a][i] = a == i ? m[1 - a][1 - i] : -m[1 - a][1 - i];
+#else
+    const int p = (a + 1) % 3, q = (a + 2) % 3, j = (i + 1) % 3, k = (i + 2) % 3;
+    cofactor[a][i] = m[p][j] * m[q][k] - m[p][k] * m[q][j];
+#endif
+  }
+  *det = (lanes){0};
+  UNROLLED(i, DIM) *det += m[0][i] * cofactor[0][i];
+}
+
+/* Adapt the plain drag of a batch, and return the share of it that each cell keeps. */
+static lanes adapt_drag(Batch *restrict b) {
+  lanes mobility[DIM][DIM], det, total = {0}, offset[DIM] = {0}; /* the mobility times det */
+  cofactors(b->resistivity, mobility, &det);
+  UNROLLED(f, NV) {
+    const lanes conductance = resisted_square(mobility, b->gradient[f]);
+    total += conductance;
+    UNROLLED(i, DIM) offset[i] -= conductance * b->lever[f][i];
+  }
+  const lanes inverse = 1 / total, flat = DIM * DIM * det * inverse / (NV * (NV + 1));
+  const lanes ratio = FLAT * flat / b->bulge, least = GATHER(ratio[l] < 1 ? ratio[l] : 1), kept = least * least;
+  UNROLLED(i, DIM) offset[i] *= inverse;
+  b->bulge = kept * b->bulge + (1 - kept) * (flat + kept * resisted_square(b->resistivity, offset));
+  UNROLLED(f, NV) UNROLLED(i, DIM) b->lever[f][i] += (1 - kept) * offset[i];
+  return kept;
+}
+
 INLINE void load_batch(const Cells *cells, const int64_t id[LANES], Batch *restrict b) {
-  lanes x[NV][DIM], property[NPROP], e[DIM][DIM], cofactor[DIM][DIM], det = {0};
+  lanes x[NV][DIM], property[NPROP], e[DIM][DIM], cofactor[DIM][DIM], det;
   UNROLLED(a, NV) {
     b->sign[a] = GATHER((double)cells->signs[id[l]][a]);
     UNROLLED(i, DIM) x[a][i] = GATHER(cells->coordinates[cells->vertices[id[l]][a]][i]);
@@ -50,24 +91,16 @@ INLINE void load_batch(const Cells *cells, const int64_t id[LANES], Batch *restr
   UNROLLED(k, NPROP) property[k] = GATHER(cells->properties[id[l]][k]);
 
   UNROLLED(a, DIM) UNROLLED(i, DIM) e[a][i] = x[a + 1][i] - x[0][i];
-  UNROLLED(a, DIM) UNROLLED(i, DIM) {
-#if DIM == 2
-    cofactor[a][i] = a == i ? e[1 - a][1 - i] : -e[1 - a][1 - i];
-#else
-    const int p = (a + 1) % 3, q = (a + 2) % 3, j = (i + 1) % 3, k = (i + 2) % 3;
-    cofactor[a][i] = e[p][j] * e[q][k] - e[p][k] * e[q][j];
-#endif
-  }
-  UNROLLED(i, DIM) det += e[0][i] * cofactor[0][i];
+  cofactors(e, cofactor, &det);
   const lanes inverse = 1 / det;
   UNROLLED(i, DIM) {
-    b->gradient[0][i] = b->arm[0][i] = (lanes){0};
+    b->gradient[0][i] = b->lever[0][i] = (lanes){0};
     UNROLLED(a, DIM) {
       b->gradient[a + 1][i] = cofactor[a][i] * inverse;
       b->gradient[0][i] -= b->gradient[a + 1][i];
-      b->arm[0][i] += e[a][i] / NV;
+      b->lever[0][i] += e[a][i] / NV;
     }
-    UNROLLED(a, DIM) b->arm[a + 1][i] = b->arm[0][i] - e[a][i];
+    UNROLLED(a, DIM) b->lever[a + 1][i] = b->lever[0][i] - e[a][i];
   }
   b->volume = (lanes)((mask)det & INT64_MAX) / (DIM == 2 ? 2 : 6);
   b->shear = property[0];
@@ -75,6 +108,12 @@ INLINE void load_batch(const Cells *cells, const int64_t id[LANES], Batch *restr
   b->alpha = property[2];
   b->capacity = property[3] * b->volume;
   memcpy(b->resistivity, property + 4, sizeof b->resistivity);
+  lanes spread = {0};
+  int any_flat = 0;
+  UNROLLED(f, NV) spread += resisted_square(b->resistivity, b->lever[f]);
+  b->bulge = spread / (NV * (NV + 1));
+  UNROLLED(l, LANES) any_flat |= cells->is_flat[id[l]];
+  if (any_flat) adapt_drag(b);
 }
 
 /* Load up to LANES cells of a list, or of all cells if there is none. The last one fills the rest. */
@@ -138,21 +177,18 @@ INLINE void shear_action(const Batch *b, const lanes u[][DIM], const lanes flux[
   }
 }
 
-/* R w . r, with outward fluxes: the basis function of facet f is (x - x_f) / (DIM volume). */
+/* Darcy's drag, with outward fluxes: the basis function of facet f is (x - x_f) / (DIM volume). */
 INLINE void drag_action(const Batch *b, const lanes flux[NV], lanes drag[NV]) {
-  lanes resisted[NV][DIM] = {0}, mean[DIM] = {0}, spread = {0}, outflow = {0};
+  lanes mean[DIM] = {0}, resisted[DIM] = {0}, outflow = {0};
   UNROLLED(f, NV) {
     outflow += flux[f];
-    UNROLLED(i, DIM) {
-      UNROLLED(j, DIM) resisted[f][i] += b->resistivity[i][j] * b->arm[f][j];
-      spread += resisted[f][i] * b->arm[f][i];
-      mean[i] += flux[f] * b->arm[f][i];
-    }
+    UNROLLED(i, DIM) mean[i] += flux[f] * b->lever[f][i];
   }
+  UNROLLED(i, DIM) UNROLLED(j, DIM) resisted[i] += b->resistivity[i][j] * mean[j];
   const lanes scale = 1 / (DIM * DIM * b->volume);
   UNROLLED(f, NV) {
-    drag[f] = outflow * spread / (NV * (NV + 1));
-    UNROLLED(i, DIM) drag[f] += resisted[f][i] * mean[i];
+    drag[f] = outflow * b->bulge;
+    UNROLLED(i, DIM) drag[f] += resisted[i] * b->lever[f][i];
     drag[f] *= scale;
   }
 }

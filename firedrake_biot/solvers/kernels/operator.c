@@ -53,6 +53,17 @@ void recover_pressure(const Cells *cells, int count, const PressureTerms *terms,
   }
 }
 
+/* Fill `is_flat`, which must start as zero. */
+void mark_flat_cells(const Cells *cells, int count) {
+  for (int first = 0; first < count; first += LANES) {
+    Batch batch;
+    int64_t id[LANES];
+    const int loaded = load_from(cells, NULL, first, count, id, &batch);
+    const lanes kept = adapt_drag(&batch);
+    EACH(l, loaded) cells->is_flat[id[l]] = kept[l] < 1;
+  }
+}
+
 /* Add the diagonal of the displacement and flux blocks of the first `count` cells. */
 void add_diagonal(const Cells *cells, int count, double *diagonal) {
   for (int first = 0; first < count; first += LANES) {
