@@ -2,16 +2,29 @@
 
 from abc import abstractmethod
 
+import numpy as np
 from firedrake import PCBase
 from firedrake.petsc import PETSc
 
 from firedrake_biot.errors import InputError
+from firedrake_biot.model.pieces import Pieces
 from firedrake_biot.solvers.cut import Cut
-from firedrake_biot.solvers.hierarchy import Level, boundary_conductance, build_levels
+from firedrake_biot.solvers.hierarchy import Level, build_levels
 from firedrake_biot.solvers.operators import BiotOperator
 from firedrake_biot.solvers.options import Options, describe
 from firedrake_biot.solvers.system import BiotSystem
 from firedrake_biot.solvers.transfer import PROLONGATIONS
+
+
+def _open_cells(operator: BiotOperator) -> np.ndarray:
+    """Mark the owned cells that have a facet through which the pressure can drive fluid out."""
+    layout, cells = operator.layout, slice(operator.layout.cell_count)
+    facets, signs = layout.fluid_facets[cells], layout.signs[cells]
+    unpaired = np.bincount(facets.ravel(), signs.ravel(), minlength=layout.size).astype(float)
+    layout.ghosts.add(unpaired)
+    is_open = np.zeros(layout.size, dtype=bool)
+    is_open[: layout.owned] = unpaired[: layout.owned] * operator.basis != 0
+    return is_open[facets].any(axis=1)
 
 
 class MultigridBase(PCBase):
@@ -69,7 +82,7 @@ class MultigridBase(PCBase):
                 self.build_transfers()
             self.destroy(pc)  # first, so that two sets of levels never share the memory
             self.build_cycle(pc, operator)
-            self._find_sealed_mode(pc, operator)
+            self._find_sealed_modes(pc)
         self.setup_count += 1
         self._built_for = (self.system.revision, operator.dt)
 
@@ -89,35 +102,41 @@ class MultigridBase(PCBase):
         """The storage shift, unless an option says."""
         return 0.1
 
-    def _find_sealed_mode(self, pc: PETSc.PC, operator: BiotOperator) -> None:
-        """Find a uniform pressure and the swelling that it causes, if no fluid can leave.
+    def _find_sealed_modes(self, pc: PETSc.PC) -> None:
+        """Find a uniform pressure and the swelling that it causes, in each piece that is sealed.
 
         Drainage does not resist that mode, so the shift overstates its stiffness, by up to many
         orders. The residual hardly shows its error either. So it gets a correction of its own.
         """
-        self._sealed_mode: tuple[PETSc.Vec, PETSc.Vec, float] | None = None
-        if self.shift == 0 or boundary_conductance(operator) > 0:
+        self._sealed_modes: list[tuple[PETSc.Vec, PETSc.Vec, float]] = []
+        if self.shift == 0:
             return
+        pieces, operator = Pieces(self.system.mesh), self.system.operator()
         layout = operator.layout
-        mode, image = pc.getOperators()[1].createVecs()
-        mode.array_w[layout.owned :] = 1
-        operator.mult(None, mode, image)
-        image.array_w[layout.solid_count :] = 0
-        image.scale(-1)
-        self.cycle(image, mode)
-        mode.array_w[layout.solid_count : layout.owned] = 0
-        mode.array_w[layout.owned :] = 1
-        operator.mult(None, mode, image)
-        if (stiffness := mode.dot(image)) < 0:
-            self._sealed_mode = (mode, image, stiffness)
+        for piece in np.flatnonzero(pieces.total(_open_cells(self.operator)) == 0):
+            mode, image = pc.getOperators()[1].createVecs()
+            mode.array_w[layout.owned :] = pieces.of_cell == piece
+            operator.mult(None, mode, image)
+            image.array_w[layout.solid_count :] = 0
+            image.scale(-1)
+            self._plain_cycle(image, mode)
+            mode.array_w[layout.solid_count : layout.owned] = 0
+            mode.array_w[layout.owned :] = pieces.of_cell == piece
+            operator.mult(None, mode, image)
+            if (stiffness := mode.dot(image)) < 0:
+                self._sealed_modes.append((mode, image, stiffness))
+
+    def _plain_cycle(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """The `cycle`, on vectors that have no unknowns for the flows into drains."""
+        if self._cut is not None and self.operator.layout.is_cut:
+            self._cut.apply(self.cycle, x, y)
+        else:
+            self.cycle(x, y)
 
     @PETSc.Log.EventDecorator("BiotCycle")
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        if self._cut is not None and self.operator.layout.is_cut:
-            return self._cut.apply(self.cycle, x, y)
-        self.cycle(x, y)
-        if self._sealed_mode is not None:
-            mode, image, stiffness = self._sealed_mode
+        self._plain_cycle(x, y)
+        for mode, image, stiffness in self._sealed_modes:
             y.axpy((mode.dot(x) - image.dot(y)) / stiffness, mode)
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:

@@ -15,6 +15,8 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from firedrake_biot.errors import InputError
 from firedrake_biot.model.forms import FormLabel, as_time_step
 from firedrake_biot.model.medium import Coefficients, Medium
+from firedrake_biot.model.mesh import check_mesh
+from firedrake_biot.model.mesh_watch import MeshWatch
 from firedrake_biot.model.spaces import check_space, mesh_of
 from firedrake_biot.model.values import ChangeDetector, uniform_value
 from firedrake_biot.solvers.layout import Layout
@@ -56,6 +58,7 @@ class BiotSystem:
         self._coefficients: Coefficients | None = None
         self._extra: PETSc.Mat | None = None
         self._moved = ChangeDetector([self.mesh.coordinates], self.mesh.comm)
+        self._watch = MeshWatch(self.mesh)
         self._split_form()
 
     @classmethod
@@ -63,6 +66,8 @@ class BiotSystem:
         """Return the system behind the preconditioning matrix of a KSP or a PC."""
         _, matrix = solver.getOperators()
         if (system := matrix.getAttr("biot_system")) is not None:
+            if system._label is not None:
+                system._watch.check()
             return system
         if matrix.getType() == "python":
             context = matrix.getPythonContext()
@@ -73,6 +78,8 @@ class BiotSystem:
             system = cls(form, context.bcs_Jp, context.appctx)
         else:
             raise InputError("These solvers need a form. Use one of Firedrake's own solvers.")
+        if system._label is not None:
+            check_mesh(system.mesh)  # which may have moved since the form was made
         system.attach(matrix)
         return system
 

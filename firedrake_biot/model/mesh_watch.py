@@ -1,0 +1,23 @@
+"""The checks of a new mesh, for one whose coordinates change."""
+
+from firedrake import MeshGeometry
+
+from firedrake_biot.model.mesh import check_mesh
+from firedrake_biot.model.values import ChangeDetector
+
+
+class MeshWatch:
+    """Follow a mesh whose present coordinates have been checked."""
+
+    def __init__(self, mesh: MeshGeometry) -> None:
+        self._mesh, self._moved = mesh, ChangeDetector([mesh.coordinates], mesh.comm)
+        self._moved.changed()
+
+    def check(self) -> None:
+        """Raise a `MeshError` on every rank for as long as a move leaves the mesh unsound."""
+        if self._moved.changed():
+            try:
+                check_mesh(self._mesh)
+            except BaseException:
+                self._moved.forget()
+                raise

@@ -1,0 +1,38 @@
+"""Coordinates that change get the checks of a new mesh."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from ground import ROCK, column, new_box
+
+import firedrake_biot as biot
+
+FAULTS = {"tangled": (0.9, 0.9), "degenerate": (0.75, 0.5), "not finite": (np.nan, 0.5)}
+
+
+def centre_of(mesh):
+    """Return a function that moves the vertex at the centre."""
+    chosen = (mesh.coordinates.dat.data_ro == 0.5).all(axis=1)
+
+    def move(place):
+        mesh.coordinates.dat.data[chosen] = place
+
+    return move
+
+
+@pytest.mark.parametrize("solved_before", [False, True])
+def test_a_stock_solver_refuses_a_tangled_mesh(solved_before):
+    mesh = new_box(2, 1)
+    problem, Z, move = column(mesh), biot.function_space(mesh), centre_of(mesh)
+    a = biot.bilinear_form(Z, biot.Material(**ROCK), 1.0)
+    L = biot.linear_form(Z, problem, 1.0, fd.Function(Z))
+    equation = fd.LinearVariationalProblem(a, L, fd.Function(Z), biot.dirichlet_bcs(Z, problem))
+    solver = fd.LinearVariationalSolver(
+        equation, solver_parameters=biot.solver_parameters("direct")
+    )
+    if solved_before:
+        solver.solve()
+    move(FAULTS["tangled"])
+    with pytest.raises(Exception) as caught:  # noqa: B017, since PETSc wraps our error
+        solver.solve()
+    assert "The mesh is tangled" in str(caught.getrepr(style="line", chain=True))
