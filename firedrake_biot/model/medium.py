@@ -26,7 +26,9 @@ from firedrake_biot.model.values import (
     as_expression,
     as_numbers,
     is_uniform,
+    scalars,
     uniform_value,
+    unpacked,
 )
 
 Materials: TypeAlias = Material | Mapping[Any, Material]
@@ -55,6 +57,12 @@ def _coefficients(properties: Mapping[str, Any], resistivity: Any) -> Coefficien
         storage=properties["storage"],
         resistivity=resistivity,
     )
+
+
+def _has_point_values(field: Function) -> bool:
+    element = field.ufl_element()
+    is_lagrange = element.family() in ("Lagrange", "Discontinuous Lagrange")
+    return is_lagrange and "integral" not in (element.variant() or "")
 
 
 class Medium:
@@ -156,10 +164,10 @@ class Medium:
             # A field can stray at its nodes while its means stay in range.
             for index, material in enumerate(self._materials):
                 field = getattr(material, name)
-                if isinstance(field, Function) and field.ufl_element().family() != "Real":
+                if isinstance(field, Function) and _has_point_values(field):
                     nodes = field.cell_node_map().values_with_halo[self._material_index == index]
                     nodal = field.dat.data_ro_with_halos[nodes.ravel()]
-                    faults.append(range_fault(name, nodal.reshape(-1, *field.ufl_shape)))
+                    faults.append(range_fault(name, unpacked(field, nodal)))
             faults.append(range_fault(name, values))
         self._raise_anywhere(next(filter(None, faults), None))
 
@@ -246,9 +254,12 @@ class Medium:
     def _cell_mean(self, expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
         if is_uniform(expression) or self._is_cell_field(expression):
             return expression
-        if expression.ufl_shape:
-            return ufl.as_tensor([self._cell_mean(row) for row in expression])
-        return ufl.cell_avg(expression)
+        # One by one, because a cell mean of a uniform component cannot be compiled.
+        means = [each if is_uniform(each) else ufl.cell_avg(each) for each in scalars(expression)]
+        if not expression.ufl_shape:
+            return means[0]
+        dim = self.mesh.geometric_dimension
+        return ufl.as_matrix([means[row * dim : (row + 1) * dim] for row in range(dim)])
 
     def _cell_field(self, shape: tuple[int, ...]) -> Function:
         if not shape:

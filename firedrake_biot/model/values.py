@@ -1,18 +1,22 @@
 """Users' values as UFL expressions, and how to tell when they have changed."""
 
 from collections.abc import Iterable, Sequence
+from numbers import Real
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import ufl
 from firedrake import Constant, Function
 from mpi4py import MPI
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from firedrake_biot.errors import InputError
 
 Value: TypeAlias = float | Sequence[Any] | np.ndarray | ufl.core.expr.Expr
 """A number, a Constant, a Function, a UFL expression, or a vector or tensor of those."""
+
+_ON_A_MESH = (ufl.classes.FormArgument, ufl.classes.GeometricQuantity)
 
 
 def as_numbers(value: Value) -> np.ndarray | None:
@@ -31,13 +35,13 @@ def as_numbers(value: Value) -> np.ndarray | None:
 def as_expression(value: Value, name: str) -> ufl.core.expr.Expr:
     """Return `value` in UFL. Numbers become a Constant, so that they all share one kernel."""
     if isinstance(value, ufl.core.expr.Expr):
-        return value
+        return _unmixed(_uninterpolated(value))
     numbers = as_numbers(value)
     if numbers is not None:
         if np.isnan(numbers).any():
             raise InputError(f"{name} is {value!r}, which holds a NaN. Give a number.")
         return Constant(numbers)
-    if isinstance(value, list | tuple | np.ndarray) and np.ndim(np.array(value, dtype=object)):
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
         parts = [as_expression(part, name) for part in value]
         if len({part.ufl_shape for part in parts}) == 1:
             return ufl.as_tensor(parts)
@@ -45,6 +49,32 @@ def as_expression(value: Value, name: str) -> ufl.core.expr.Expr:
         f"{name} is {value!r}, which has no value in a form. Give a number, a Constant, "
         "a Function, a UFL expression, or a tuple of those."
     )
+
+
+def _uninterpolated(expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    """Put its operand in place of each symbolic `interpolate`, which no kernel can hold."""
+    if isinstance(expression, ufl.Interpolate):
+        return _uninterpolated(expression.ufl_operands[0])
+    if not any(isinstance(node, ufl.Interpolate) for node in unique_pre_traversal(expression)):
+        return expression
+    return type(expression)(*map(_uninterpolated, expression.ufl_operands))
+
+
+def _unmixed(expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    """Put subfunctions in place of a mixed Function, whose other parts then do not count."""
+    parts = {
+        mixed: ufl.as_vector([each for part in mixed.subfunctions for each in scalars(part)])
+        for mixed in functions_in([expression])
+        if len(mixed.subfunctions) > 1
+    }
+    return ufl.replace(expression, parts) if parts else expression
+
+
+def scalars(expression: ufl.core.expr.Expr) -> list[ufl.core.expr.Expr]:
+    """Return the components of an expression, row by row, each free of tensor algebra."""
+    shape = expression.ufl_shape
+    components = [expression[index] for index in np.ndindex(shape)] if shape else [expression]
+    return [expand_indices(expand_derivatives(component)) for component in components]
 
 
 def as_data(value: Value, name: str, shape: tuple[int, ...]) -> ufl.core.expr.Expr:
@@ -64,10 +94,22 @@ def as_uniform(value: Value, name: str) -> ufl.core.expr.Expr:
     expression = as_data(value, name, ())
     if not is_uniform(expression):
         raise InputError(
-            f"{name} is {value}, which varies in space. Give a number, a Constant, or an "
-            "expression of Constants."
+            f"{name} is {value}, which varies in space. Give a number, a Constant, a Function in "
+            'the space "R", or an expression of those.'
         )
     return expression
+
+
+def as_number(value: object, name: str) -> float:
+    """Return the present value of a finite scalar that does not vary in space."""
+    number = np.nan
+    if isinstance(value, ufl.core.expr.Expr):
+        number = float(uniform_value(as_uniform(value, name)))
+    elif isinstance(scalar := value[()] if isinstance(value, np.ndarray) else value, Real):
+        number = np.nan if isinstance(scalar, bool) else float(scalar)
+    if not np.isfinite(number):
+        raise InputError(f"{name} is {value!r}. Give a finite number.")
+    return number
 
 
 def is_zero(value: Value) -> bool:
@@ -76,17 +118,42 @@ def is_zero(value: Value) -> bool:
     return isinstance(value, ufl.classes.Zero) or (numbers is not None and not numbers.any())
 
 
+def is_parameter(value: object) -> bool:
+    """Say whether `value` is a Constant or a Function in the space "R", which can stand for one."""
+    if isinstance(value, Function):
+        return value.ufl_element().family() == "Real"
+    return isinstance(value, Constant)
+
+
 def is_uniform(expression: ufl.core.expr.Expr) -> bool:
     """Say whether `expression` is the same everywhere."""
-    return not ufl.domain.extract_domains(expression)
+    terminals = traverse_unique_terminals(expression)
+    return all(is_parameter(each) or not isinstance(each, _ON_A_MESH) for each in terminals)
 
 
 def uniform_value(expression: ufl.core.expr.Expr) -> np.ndarray:
-    """Evaluate a uniform expression, with no kernel to compile."""
+    """Evaluate a uniform expression, with no kernel to compile. It is NaN where undefined."""
+    shape = expression.ufl_shape
     if isinstance(expression, Constant):
-        return expression.values().reshape(expression.ufl_shape).copy()
-    parts = [expression((), component=index) for index in np.ndindex(expression.ufl_shape)]
-    return np.array(parts, dtype=float).reshape(expression.ufl_shape)
+        return expression.values().reshape(shape).copy()
+    if isinstance(expression, Function):
+        return unpacked(expression, expression.dat.data_ro[None])[0].copy()
+    if functions := functions_in([expression]):  # which UFL would evaluate at a point
+        constants = {function: Constant(uniform_value(function)) for function in functions}
+        expression = ufl.replace(expression, constants)
+    try:
+        parts = [expression((), component=index) for index in np.ndindex(shape)]
+    except (ArithmeticError, ValueError):
+        return np.full(shape, np.nan)
+    return np.array(parts, dtype=float).reshape(shape)
+
+
+def unpacked(function: Function, rows: np.ndarray) -> np.ndarray:
+    """Give rows of a Function's data its shape. A symmetric tensor stores only half of itself."""
+    element = function.ufl_element()
+    if len(function.ufl_shape) > 1 and element.symmetry():
+        rows = rows[:, element.flattened_sub_element_mapping()]
+    return rows.reshape(-1, *function.ufl_shape)
 
 
 class Settled:
@@ -108,6 +175,7 @@ class ChangeDetector:
     """Tell when the Constants and Functions in some expressions have taken new values.
 
     It looks at the values themselves: a version counter misses writes through a kept array.
+    Firedrake misses those too, so a Function that has changed gets its halo exchanged again.
     """
 
     def __init__(
@@ -117,15 +185,27 @@ class ChangeDetector:
         ignoring: Iterable[ufl.core.expr.Expr] = (),
     ) -> None:
         self._comm = comm
-        self._watched = list(variables(expressions) - variables(ignoring))
+        watched = variables(expressions) - variables(ignoring)
+        # In an order on which all ranks agree.
+        watched_in_order = sorted(watched, key=lambda v: (isinstance(v, Constant), v.count()))
+        self._watched = [part for variable in watched_in_order for part in variable.dat]
         self._values: list[bytearray] | None = None
 
     def changed(self) -> bool:
         """Say, alike on every rank, whether anything changed. The first call says yes."""
-        values = [part.data_ro.data for variable in self._watched for part in variable.dat]
-        if changed := self._values != values:  # a bytearray compares with a buffer without a copy
+        # A bytearray compares with a buffer without a copy, but only with a contiguous one.
+        values = [np.ascontiguousarray(part.data_ro).data for part in self._watched]
+        if self._values is None:
+            bits = -1
+        else:
+            bits = sum((self._values[i] != value) << i for i, value in enumerate(values))
+        if bits:
             self._values = list(map(bytearray, values))
-        return self._comm.allreduce(changed, MPI.LOR)
+        bits = self._comm.allreduce(bits, MPI.BOR)
+        for i, part in enumerate(self._watched):
+            if bits >> i & 1:
+                part.halo_valid = False
+        return bool(bits)
 
     def forget(self) -> None:
         """Make the next call of `changed` say yes."""
@@ -140,3 +220,15 @@ def variables(expressions: Iterable[ufl.core.expr.Expr]) -> set[Constant | Funct
         for terminal in traverse_unique_terminals(expression)
         if isinstance(terminal, Constant | Function)
     }
+
+
+def functions_in(expressions: Iterable[ufl.core.expr.Expr]) -> list[Function]:
+    """Return the Functions in some expressions, in the order in which they were made."""
+    functions = [each for each in variables(expressions) if isinstance(each, Function)]
+    return sorted(functions, key=Function.count)
+
+
+def expire_halos(functions: Iterable[Function]) -> None:
+    """Make ranks exchange some halos before the next use, in case of a write to a kept array."""
+    for function in functions:
+        function.dat.halo_valid = False

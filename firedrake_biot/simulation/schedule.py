@@ -2,24 +2,14 @@
 
 from collections.abc import Iterable
 from math import ceil
-from numbers import Real
 
 import numpy as np
-from firedrake import Constant
 
 from firedrake_biot.errors import InputError
 from firedrake_biot.model.tables import SAME_TIME
+from firedrake_biot.model.values import as_number
 
 DEFAULT_TOLERANCE = 1e-3
-
-
-def as_number(value: object, name: str) -> float:
-    """Return a finite number, or raise an error."""
-    is_constant = isinstance(value, Constant) and not value.ufl_shape
-    if is_constant or isinstance(value, Real) and not isinstance(value, bool):
-        if np.isfinite(number := float(value)):  # type: ignore[arg-type]
-            return number
-    raise InputError(f"{name} is {value!r}. Give a finite number.")
 
 
 def is_among(time: float, times: np.ndarray) -> bool:
@@ -75,9 +65,9 @@ class Schedule:
             raise InputError(f"dt is {dt!r}, which would never reach {end:g}. Give a longer step.")
         if tolerance is None and dt is None and times is None:
             tolerance = DEFAULT_TOLERANCE
-        if tolerance is not None and not 1e-8 <= as_number(tolerance, "tolerance") < 1:
+        self.tolerance = None if tolerance is None else as_number(tolerance, "tolerance")
+        if self.tolerance is not None and not 1e-8 <= self.tolerance < 1:
             raise InputError(f"tolerance is {tolerance!r}. Give one from 1e-8 to below 1.")
-        self.tolerance = None if tolerance is None else float(tolerance)
         self._outputs = None if output_times is None else _as_times(output_times, "output_times")
         self.corners = np.array(list(corners))
 
@@ -99,9 +89,11 @@ def _merged(kept: np.ndarray, new: np.ndarray) -> np.ndarray:
 
 
 def _as_times(times: Iterable[float], name: str) -> np.ndarray:
-    if not isinstance(times, Iterable):
-        raise InputError(f"{name} is {times!r}. Give a list of times.")
-    numbers = np.array([as_number(time, f"One of {name}") for time in times])
+    try:
+        listed = list(times)
+    except (TypeError, NotImplementedError):  # the second is from a scalar in UFL
+        raise InputError(f"{name} is {times!r}. Give a list of times.") from None
+    numbers = np.array([as_number(time, f"One of {name}") for time in listed])
     if (np.diff(numbers) < 0).any():
         raise InputError(f"{name} is not in increasing order. Give times, not sizes of steps.")
     return numbers
