@@ -2,8 +2,10 @@
 
 import csv
 import io
+import os
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -20,6 +22,7 @@ class History:
     ----------
     comm
         The ranks that keep this table. Each appends the same values, and the first writes files.
+        By default, those of the first `BiotSolver.run` that fills it, or else all ranks.
 
     Examples
     --------
@@ -30,10 +33,35 @@ class History:
     >>> history.save_csv("out/history.csv")
     """
 
-    def __init__(self, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
-        self.comm = comm
+    def __init__(self, comm: MPI.Comm | None = None) -> None:
+        self._comm = comm
         self._times: list[float] = []
         self._rows: list[dict[str, np.ndarray]] = []
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """The ranks that must save or plot the table together."""
+        return self._comm or MPI.COMM_WORLD  # a freed communicator is false too
+
+    @comm.setter
+    def comm(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+
+    def default_to(self, comm: MPI.Comm) -> None:
+        # For `run`, which knows the mesh that the values come from.
+        self._comm = self._comm or comm
+
+    def is_writer(self, path: StrPath | None) -> bool:
+        # If nobody has said which ranks keep this table, each file that they name gets a writer.
+        if self._comm or path is None:
+            return self.comm.rank == 0
+        paths = self.comm.allgather(os.path.realpath(path))
+        return paths.index(paths[self.comm.rank]) == self.comm.rank
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Let members of an ensemble send each other tables, though not their communicators."""
+        can_travel = self._comm in (MPI.COMM_WORLD, MPI.COMM_SELF)
+        return vars(self) | {"_comm": self._comm if can_travel else None}
 
     def append(self, time: float, values: Mapping[str, ArrayLike]) -> None:
         """Add a row. Every row has the same names and shapes, and times do not decrease."""
@@ -88,8 +116,9 @@ class History:
 
     def save_csv(self, path: StrPath) -> None:
         """Write the time and all `columns` with every digit. All ranks must call this."""
+        writes = self.is_writer(path)
         with fail_together(self.comm, f"write the history {path}"):
-            if self.comm.rank == 0:
+            if writes:
                 columns = {"time": self.times, **self.columns()}
                 table = io.StringIO()
                 writer = csv.writer(table, quoting=csv.QUOTE_NONNUMERIC)

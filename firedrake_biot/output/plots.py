@@ -63,7 +63,7 @@ def plot_field(
     def draw(axes: Axes) -> None:
         _draw_triangles(axes, corners, colours, name if label is None else label, edges=False)
 
-    return _plot(mesh.comm, draw, path, axes, vertices.shape[1])
+    return _plot(mesh.comm, mesh.comm.rank == 0, draw, path, axes, vertices.shape[1])
 
 
 def plot_deformed(
@@ -103,7 +103,7 @@ def plot_deformed(
         _draw_triangles(axes, moved, sizes.mean(axis=1), "|displacement|", edges=True)
         axes.set_title(f"displacement × {factor:g}")
 
-    return _plot(mesh.comm, draw, path, axes, vertices.shape[1])
+    return _plot(mesh.comm, mesh.comm.rank == 0, draw, path, axes, vertices.shape[1])
 
 
 def plot_history(
@@ -143,18 +143,19 @@ def plot_history(
             for text in axes.legend(lines, list(columns)).get_texts():
                 text.set_parse_math(False)
 
-    return _plot(history.comm, draw, path, axes)
+    return _plot(history.comm, history.is_writer(path), draw, path, axes)
 
 
 def _plot(
     comm: MPI.Comm,
+    is_drawn_here: bool,
     draw: Callable[[Axes], None],
     path: StrPath | None,
     axes: Axes | None,
     dimension: int = 2,
 ) -> Axes | None:
     with fail_together(comm, f"plot {path}" if path else "plot"):
-        if comm.rank == 0:
+        if is_drawn_here:
             if axes is None:
                 # pyplot keeps its figures for ever, so one that is only saved stays out of it.
                 figure = (pyplot.figure if path is None else Figure)(layout="constrained")
@@ -165,7 +166,7 @@ def _plot(
             if path is not None:
                 Path(path).parent.mkdir(parents=True, exist_ok=True)
                 axes.figure.figure.savefig(path, dpi=150, bbox_inches="tight")
-    return axes if comm.rank == 0 else None
+    return axes if is_drawn_here else None
 
 
 def _visible_triangles(mesh: MeshGeometry) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -16,7 +16,8 @@ _retired: list[tuple[MPI.Comm, object]] = []
 
 def retire(context: object, comm: MPI.Comm) -> None:
     """Keep the Python side of a destroyed solver until `free_retired`."""
-    if comm.size > 1:
+    # An Ensemble frees its communicators when it is dropped, which may be before its solvers are.
+    if comm != MPI.COMM_NULL and comm.size > 1:
         _retired.append((comm, context))
 
 
@@ -27,6 +28,7 @@ def _subclasses(kind: type) -> list[type]:
 
 def free_retired(comm: MPI.Comm) -> None:
     """Free what was retired on `comm`, from the outside in. All its ranks must call this."""
+    _retired[:] = [entry for entry in _retired if entry[0] != MPI.COMM_NULL]
     if not any(owner == comm for owner, _ in _retired):
         return
     _retired[:] = [entry for entry in _retired if entry[0] != comm]
