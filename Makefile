@@ -5,7 +5,7 @@ WORKERS ?= 2
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' Makefile
-	@echo "Each uses the active Firedrake. Without one, the first builds it (about 15 minutes)."
+	@echo "Each uses the active Firedrake. Without one, the first builds it: see docs/install.md."
 
 demo: ## Consolidate the clay under a strip footing
 	@$(RUN) python3 demos/footing.py $(ARGS)

@@ -3,9 +3,12 @@
 Usage: install_requirements.py [EXTRA...]
 """
 
+import fcntl
+import os
 import subprocess
 import sys
 from configparser import ConfigParser
+from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
@@ -30,6 +33,12 @@ def is_missing(requirement: Requirement) -> bool:
     return not suits
 
 
+def wait_for_others() -> None:
+    """Lock the environment until this process ends, since two pips at once can damage it."""
+    with suppress(OSError):  # some network file systems cannot lock a folder
+        fcntl.flock(os.open(sys.prefix, os.O_RDONLY), fcntl.LOCK_EX)
+
+
 def main(extras: list[str]) -> None:
     """Install what the package and its `extras` need."""
     config = ConfigParser()
@@ -37,10 +46,12 @@ def main(extras: list[str]) -> None:
     lists = [config["options"]["install_requires"]]
     lists += [config["options.extras_require"][extra] for extra in extras]
     lines = [line for text in lists for line in text.splitlines() if line]
+    wait_for_others()
     missing = [line for line in lines if is_missing(Requirement(line))]
     if missing:
         print(f"Installing {', '.join(missing)} in {sys.prefix}", flush=True)
-        sys.exit(subprocess.call([sys.executable, "-m", "pip", "install", "--quiet", *missing]))
+        pip = [sys.executable, "-m", "pip", "install", "--quiet", "--root-user-action=ignore"]
+        sys.exit(subprocess.call([*pip, *missing]))
 
 
 if __name__ == "__main__":
