@@ -115,10 +115,11 @@ def sides_of(cells, facets, sides):
     return np.array(np.divmod(same.reshape(len(facets), -1).argmax(axis=1), len(sides))) + 1
 
 
-def write_netcdf(path, arrays, element_type):
+def write_netcdf(path, arrays, element_type, **other_types):
     """Write the arrays of an Exodus file in the classic netCDF format."""
     with netcdf_file(path, "w") as file:
         for name, array in arrays.items():
+            array = np.asarray(array)
             array = array.astype("i4") if array.dtype.kind == "i" else array
             axes = [f"{name}_{axis}" for axis in range(array.ndim)]
             for axis, length in zip(axes, array.shape, strict=True):
@@ -126,4 +127,63 @@ def write_netcdf(path, arrays, element_type):
             variable = file.createVariable(name, array.dtype, axes)
             variable[:] = array
             if name.startswith("connect"):
-                variable.elem_type = element_type
+                variable.elem_type = other_types.get(name, element_type)
+    return path
+
+
+def exodus_names(*words):
+    return np.array(words, dtype="S33").view("S1").reshape(-1, 33)
+
+
+def grid_of_boxes(*axes):
+    """Return the points, and the quadrilaterals or hexahedra, of a grid."""
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).astype(float)
+    index = np.arange(points[..., 0].size).reshape(points.shape[:-1])
+    corners = [(0, 0), (1, 0), (1, 1), (0, 1)]
+    if len(axes) == 3:
+        corners = [(*corner, z) for z in (0, 1) for corner in corners]
+    cells = [index[tuple(slice(1, None) if i else slice(-1) for i in c)].ravel() for c in corners]
+    return points.reshape(-1, len(axes)), np.transpose(cells)
+
+
+def write_vtu(path, *pieces):
+    """Write pieces of (points, cells, VTK types, cell arrays) as text."""
+
+    def array(name, values, extra=""):
+        kind = "Float64" if np.asarray(values).dtype.kind == "f" else "Int32"
+        text = " ".join(map(str, np.ravel(values)))
+        return f'<DataArray type="{kind}" Name="{name}" {extra} format="ascii">{text}</DataArray>\n'
+
+    text = '<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid">\n<UnstructuredGrid>\n'
+    for points, cells, types, arrays in pieces:
+        text += f'<Piece NumberOfPoints="{len(points)}" NumberOfCells="{len(cells)}">\n<Points>\n'
+        text += array("Points", points, 'NumberOfComponents="3"') + "</Points>\n<Cells>\n"
+        text += array("connectivity", np.concatenate(cells))
+        text += array("offsets", np.cumsum([len(cell) for cell in cells])) + array("types", types)
+        text += "</Cells>\n<CellData>\n" + "".join(array(*item) for item in arrays.items())
+        text += "</CellData>\n</Piece>\n"
+    path.write_text(text + "</UnstructuredGrid>\n</VTKFile>\n")
+    return path
+
+
+def abaqus_text(dim):
+    def table(rows, first):
+        return "".join(f"{i}, {', '.join(map(str, row))}\n" for i, row in enumerate(rows, first))
+
+    drawing = layered_mesh(dim)
+    base, top, *_, clay, sand = (rows + 1 for rows, _ in drawing.entities)
+    sides = [[0, 1], [1, 2], [2, 0]] if dim == 2 else [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]]
+    sand = np.random.default_rng(0).permuted(sand, axis=1)
+    faces = sides_of(sand, top, sides).T
+    kind = "CPE3" if dim == 2 else "C3D4P"
+    return (
+        f"*Heading\n** Node, a comment\n*Node\n{table(drawing.points[:, :dim], 1)}"
+        f"*Element, type={kind}\n{table(clay, 1)}"
+        f"*Element, type={kind}, elset=sand\n{table(sand[:1], 101)}** more\n"
+        f"*Element, type={kind}, elset=sand\n{table(sand[1:], 102)}"
+        f"*Elset, elset=clay, generate\n1, {len(clay)}, 1\n"
+        f"*Nset, nset=base\n{', '.join(map(str, np.unique(base)))}\n"
+        + "".join(f"*Elset, elset=_top_S{side}, internal\n{100 + cell},\n" for cell, side in faces)
+        + "*Surface, type=ELEMENT, name=top\n"
+        + "".join(f"_top_S{side}, S{side}\n" for side in set(faces[:, 1]))
+    )

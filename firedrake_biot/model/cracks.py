@@ -18,7 +18,7 @@ from firedrake_biot.model.cell_checks import describe_place
 from firedrake_biot.model.tags import tagged_points
 
 # Facets touch if their gap is below this part of their cells' size. Files round coordinates.
-_GAP = 1e-3
+GAP = 1e-3
 _BATCH = 4096
 
 
@@ -65,7 +65,7 @@ def _boundary(mesh: MeshGeometry) -> np.ndarray:
     facets["corners"], facets["slopes"] = corners, slopes
     facets["centre"], facets["normal"] = corners.mean(axis=1), outward * height[:, None]
     facets["radius"] = np.linalg.norm(corners - facets["centre"][:, None], axis=2).max(axis=1)
-    facets["gap"] = _GAP * np.minimum(height, 2 * facets["radius"])
+    facets["gap"] = GAP * np.minimum(height, 2 * facets["radius"])
     return facets
 
 
@@ -114,7 +114,7 @@ def _hanging(facets: np.ndarray, others: np.ndarray) -> tuple[float, ...] | None
         offsets = points - facets["centre"][:, None]
         weights = 1 / points.shape[2] + np.einsum("fpx,fcx->fpc", offsets, facets["slopes"])
         distance = np.abs(np.einsum("fpx,fx->fp", offsets, facets["normal"]))
-        return (distance <= gap) & (weights >= -_GAP).all(axis=2)
+        return (distance <= gap) & (weights >= -GAP).all(axis=2)
 
     opposed = np.einsum("fx,fx->f", facets["normal"], others["normal"]) < -0.99
     touch = opposed & on_facet(others["centre"][:, None])[:, 0]

@@ -7,7 +7,16 @@ import meshio
 import numpy as np
 import pytest
 from mesh_assertions import FACETS, assert_refused, assert_sizes
-from mesh_writers import GMSH_TYPES, Drawing, layered_mesh, sides_of, write_gmsh, write_netcdf
+from mesh_writers import (
+    GMSH_TYPES,
+    Drawing,
+    abaqus_text,
+    exodus_names,
+    layered_mesh,
+    sides_of,
+    write_gmsh,
+    write_netcdf,
+)
 from sample_meshes import cell_corners
 
 from firedrake_biot import InputError, read_mesh
@@ -20,6 +29,7 @@ from firedrake_biot.model.tags import (
 FOOTING = Path(__file__).parents[2] / "demos" / "meshes" / "footing.msh"
 FORMATS = [(version, binary) for version in ("2.2", "4.1") for binary in (None, "<", ">")]
 
+pytestmark = pytest.mark.filterwarnings("error:The mesh")
 both_dimensions = pytest.mark.parametrize("dim", [2, 3])
 
 
@@ -45,7 +55,8 @@ def test_every_gmsh_format_gives_the_same_mesh(tmp_path, dim, version, binary):
         (rng.permuted(order[rng.permutation(rows)], axis=1), tags)
         for rows, tags in [*drawing.entities, (np.array([[len(order) - 2]]), [8])]
     ]
-    mesh = read_mesh(write_gmsh(tmp_path / "shuffled.MSH", drawing, version, binary))
+    with pytest.warns(UserWarning, match="mark no cell and no facet, and are left out: 8"):
+        mesh = read_mesh(write_gmsh(tmp_path / "shuffled.MSH", drawing, version, binary))
     assert np.array_equal(cell_corners(mesh), expected)
     assert mesh.geometric_dimension == dim
     assert_sizes(mesh)
@@ -127,29 +138,6 @@ def test_two_arrays_that_could_be_tags(tmp_path):
     assert cell_tags(read_mesh(path), 5) == (5,)
 
 
-def abaqus_text(dim):
-    def table(rows, first):
-        return "".join(f"{i}, {', '.join(map(str, row))}\n" for i, row in enumerate(rows, first))
-
-    drawing = layered_mesh(dim)
-    base, top, *_, clay, sand = (rows + 1 for rows, _ in drawing.entities)
-    sides = [[0, 1], [1, 2], [2, 0]] if dim == 2 else [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]]
-    sand = np.random.default_rng(0).permuted(sand, axis=1)
-    faces = sides_of(sand, top, sides).T
-    kind = "CPE3" if dim == 2 else "C3D4P"
-    return (
-        f"*Heading\n** Node, a comment\n*Node\n{table(drawing.points[:, :dim], 1)}"
-        f"*Element, type={kind}\n{table(clay, 1)}"
-        f"*Element, type={kind}, elset=sand\n{table(sand[:1], 101)}** more\n"
-        f"*Element, type={kind}, elset=sand\n{table(sand[1:], 102)}"
-        f"*Elset, elset=clay, generate\n1, {len(clay)}, 1\n"
-        f"*Nset, nset=base\n{', '.join(map(str, np.unique(base)))}\n"
-        + "".join(f"*Elset, elset=_top_S{side}, internal\n{100 + cell},\n" for cell, side in faces)
-        + "*Surface, type=ELEMENT, name=top\n"
-        + "".join(f"_top_S{side}, S{side}\n" for side in set(faces[:, 1]))
-    )
-
-
 @both_dimensions
 def test_abaqus_sets_and_surfaces(tmp_path, dim):
     path = tmp_path / "job.inp"
@@ -161,39 +149,21 @@ def test_abaqus_sets_and_surfaces(tmp_path, dim):
     assert (mesh.coordinates.dat.data_ro[nodes, -1] == 1).all()
 
 
-@pytest.mark.parametrize(
-    ("extra", "message"),
-    [
-        ("*Instance, name=a, part=b\n1., 0., 0.\n*End Instance\n", "one part"),
-        ("*Node\n99, 0, 0\n", "one part"),
-        ("*Include, input=more.inp\n", "one part"),
-        ("*Elset, elset=all\nclay, sand\n", "'all' is made of sets"),
-        ("*Element, type=CPE4P\n900, 1, 2, 3, 4\n", "CPE4P elements.*triangles"),
-    ],
-)
-def test_abaqus_files_that_would_be_misread(tmp_path, extra, message):
-    (tmp_path / "job.inp").write_text(abaqus_text(2) + extra)
-    assert_refused(tmp_path / "job.inp", message)
-
-
 @pytest.mark.parametrize(("dim", "axes"), [(2, 2), (2, 3), (3, 3)])
 def test_exodus_blocks_and_sets(tmp_path, dim, axes):
-    def names(*words):
-        return np.array(words, dtype="S33").view("S1").reshape(-1, 33)
-
     drawing = layered_mesh(dim)
     base, top, seam, *_, clay, sand = (rows + 1 for rows, _ in drawing.entities)
     sides = [[0, 1], [1, 2], [2, 0]] if dim == 2 else [[0, 1, 3], [1, 2, 3], [0, 3, 2], [0, 2, 1]]
     arrays = {f"coord{'xyz'[axis]}": drawing.points[:, axis] for axis in range(axes)}
     arrays |= {"connect1": clay, "connect2": sand, "node_ns1": np.unique(base)}
-    arrays |= {"eb_prop1": np.array([10, 20]), "eb_names": names("clay", "")}
-    arrays |= {"ns_prop1": np.array([4]), "ns_names": names("base")}
+    arrays |= {"eb_prop1": np.array([10, 20]), "eb_names": exodus_names("clay", "")}
+    arrays |= {"ns_prop1": np.array([4]), "ns_names": exodus_names("base")}
     kind = "TRI3" if dim == 2 else "TETRA4"
     cells = {"clay": 0.25, 10: 0.25, 20: 0.75}
     write_netcdf(tmp_path / "nodes.e", arrays, kind)
     assert_sizes(read_mesh(tmp_path / "nodes.e"), cells, {"base": (1, 0), 4: (1, 0)})
 
-    arrays |= {"ss_prop1": np.array([4, 9]), "ss_names": names("top", "seam")}
+    arrays |= {"ss_prop1": np.array([4, 9]), "ss_names": exodus_names("top", "seam")}
     for number, facets in enumerate((top, seam), 1):
         elements, faces = sides_of(np.vstack([clay, sand]), facets, sides)
         arrays |= {f"elem_ss{number}": elements, f"side_ss{number}": faces + 2 * (axes - dim)}
@@ -201,7 +171,9 @@ def test_exodus_blocks_and_sets(tmp_path, dim, axes):
         file.update(arrays)
         for block in ("connect1", "connect2"):
             file[block].attrs["elem_type"] = np.bytes_(kind)
-    assert_sizes(read_mesh(tmp_path / "sides.exo"), cells, {"top": (1, 0), 9: (0, 1)})
+    with pytest.warns(UserWarning, match="the id 4 to different sets.* has the tag 21"):
+        mesh = read_mesh(tmp_path / "sides.exo")
+    assert_sizes(mesh, cells, {"top": (1, 0), 4: (1, 0), 9: (0, 1), "base": (1, 0), 21: (1, 0)})
 
 
 @pytest.mark.parametrize(("version", "binary"), FORMATS)
@@ -241,7 +213,7 @@ HALVES = [[0, 1, 2], [0, 2, 3]]
 @pytest.mark.parametrize(
     ("points", "blocks", "types", "message"),
     [
-        (SQUARE, [[[0, 1, 2, 3]]], {4: 3}, "quadrilateral elements.*triangles"),
+        (SQUARE, [[[0, 1, 1, 0]]], {4: 3}, "uses a node twice"),
         (SQUARE, [HALVES], {3: 9}, "higher-order"),
         (SQUARE, [[[0, 1]]], {}, "no triangles or tetrahedra.*Physical Surface"),
         (SQUARE, [HALVES, [[1, 3]]], {}, r"group 1 has an element at \(0.5, 0.5\).*embed"),
@@ -262,6 +234,9 @@ def test_meshes_that_cannot_be_used(tmp_path, points, blocks, types, message):
     ("old", "new", "message"),
     [
         ("2.2 0 8", "4 0 8", "format 4. Save it as 4.1 or 2.2"),
+        ("\n26 0.0", "\n26.5 0.0", "26.5 where it needs a whole number"),
+        ('1 1 "base"', '1 "base"', "PhysicalNames has the line"),
+        ("$PhysicalNames", "PhysicalNames", "EndPhysicalNames with no"),
         ("0.25", "0,25", "not a number.*0,25"),
         ("\n26 0.0", "\n27 0.0", "uses node 26"),
         ("\n26 0.0", "\n23 0.0", "node 23 twice"),
@@ -279,3 +254,57 @@ def test_parts_that_are_not_joined_get_a_warning(tmp_path):
     with pytest.warns(UserWarning, match=r"same place: 2 found, one at \(0, 0\)"):
         mesh = read_mesh(write_gmsh(tmp_path / "crack.msh", drawing))
     assert mesh.exterior_facets.set.size == 6
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        ("$Periodic\n1\n1 1 2\n0\n0\n$EndPeriodic\n", "periodic links"),
+        ("$Elemnts\n0\n$EndElemnts\n", r"unknown sections.*\$Elemnts"),
+        ("99 2 2 1 1 2 5 8\n", "text outside its sections.*99 2"),
+        ('$PhysicalNames\n1\n2 40 "peat"\n$EndPhysicalNames\n', "left out: 'peat'"),
+        ("$Elements\n1\n99 1 0 26 8\n$EndElements\n", r"not facets.*1 found, one at \(0.5, 0\)"),
+    ],
+)
+def test_gmsh_warns_of_what_it_leaves_out(tmp_path, extra, message):
+    path = write_gmsh(tmp_path / "mesh.msh", layered_mesh(2), "2.2")
+    path.write_text(path.read_text() + extra)
+    with pytest.warns(UserWarning, match=message):
+        assert_sizes(read_mesh(path))
+
+
+def test_gmsh_sections_that_repeat_and_rows_that_vary(tmp_path):
+    path = write_gmsh(tmp_path / "mesh.msh", layered_mesh(2), "2.2")
+    head, elements = path.read_text().split("$Elements\n")
+    rows = [line.split() for line in elements.splitlines()[1:-1] if line]
+    for row, count in zip(rows, np.random.default_rng(0).integers(3, size=len(rows)), strict=True):
+        row[2:5] = [3 + count, *row[3:5], count, *[-2] * count]  # partitions, as ghost cells have
+    sections = [
+        "\n".join(["$Elements", str(len(part)), *(" ".join(map(str, row)) for row in part)])
+        + "\n$EndElements\n"
+        for part in (rows[:-5], rows[-5:])
+    ]
+    path.write_text(2 * (head + "".join(sections) + '$NodeData\n1\n"p"\n$EndNodeData\n'))
+    assert_sizes(read_mesh(path))
+
+
+def test_binary_gmsh_rows_under_one_header(tmp_path):
+    path = write_gmsh(tmp_path / "mesh.msh", Drawing(np.array(SQUARE), [], {}), "2.2", "<")
+    rows = np.array([1, 1, 1, 1, 5, 11, 8, 2, 2, 2, 2, 3, 1, 11, 8, 5, 3, 4, 1, 11, 5, 2], "<i4")
+    path.write_bytes(
+        path.read_bytes().replace(b"$Elements\n0\n", b"$Elements\n3\n" + rows.tobytes())
+    )
+    assert_sizes(read_mesh(path), {3: 0.5, 4: 0.5}, {5: (1, 0)})
+
+
+def test_medit_keeps_map_coordinates_and_warns_of_unknown_keywords(tmp_path):
+    corners = np.array(SQUARE)[:, :2] + [512345.25, 6123456.125]
+    (path := tmp_path / "site.mesh").write_text(
+        'MeshVersionFormatted 1\n# Triangles\nDimension\n2\nIdentifier\n"G=site"\nVertices 4\n'
+        + "".join(f"{x} {y} 0\n" for x, y in corners)
+        + "Quadrilaterals 1 1 2 3 4 7\nEdges 1 1 2 3\nRidges 1 1\nCrackedEdges 0\nEnd\n"
+    )
+    with pytest.warns(UserWarning, match="skipped: CrackedEdges"):
+        mesh = read_mesh(path)
+    assert sorted(mesh.coordinates.dat.data_ro.tolist()) == sorted(corners.tolist())
+    assert_sizes(mesh, {7: 1}, {3: (1, 0)})

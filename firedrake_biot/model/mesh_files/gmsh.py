@@ -11,38 +11,63 @@ from pathlib import Path
 import numpy as np
 
 from firedrake_biot.errors import MeshError
-from firedrake_biot.model.mesh_files.raw import RawMesh, decode, unsupported_elements
+from firedrake_biot.model.mesh_files import raw
+from firedrake_biot.model.mesh_files.parsing import (
+    damaged,
+    decode,
+    numbers,
+    ramps,
+    record_starts,
+    whole,
+)
+from firedrake_biot.model.mesh_files.raw import Block, RawMesh, Shape, listing, unsupported_elements
+from firedrake_biot.model.mesh_files.rows import find
 
-_NODE_COUNTS = {15: 1, 1: 2, 2: 3, 4: 4}  # by element type
-_OTHER_TYPES = {3: "quadrilateral", 5: "hexahedron", 6: "prism", 7: "pyramid"}
+_SHAPES = {
+    1: raw.LINE,
+    2: raw.TRIANGLE,
+    3: raw.QUADRILATERAL,
+    4: raw.TETRAHEDRON,
+    5: raw.HEXAHEDRON,
+    6: raw.WEDGE,
+    7: raw.PYRAMID,
+    15: raw.POINT,
+}
+_READ = {"MeshFormat", "PhysicalNames", "Entities", "Nodes", "Elements"}
+_NOT_MESH = re.compile(
+    r"Comments?|(Node|Element|ElementNode)Data|InterpolationScheme|Parametrizations|GhostElements"
+)
+_OPENING = re.compile(rb"\$(\w+)[ \t\r]*\n")
 
-# The node numbers of some simplices, and the physical groups that they are all in.
-_Block = tuple[np.ndarray, list[int]]
+# Elements with the file's node numbers, and a row of physical tags for each element or for all.
+_Tagged = tuple[Block, np.ndarray]
 
 
 def read_gmsh(path: Path) -> RawMesh:
-    """Read the nodes, the simplices and the physical groups of a Gmsh file."""
+    """Read the nodes, the elements and the physical groups of a Gmsh file."""
     file = _File(path.read_bytes())
     if file.version == "4.1":
-        numbers, points = _nodes_41(file.numbers("Nodes"))
-        blocks = _elements_41(file.numbers("Elements"), _entities_41(file))
+        nodes = [_nodes_41(section) for section in file.numbers("Nodes")]
+        groups = _entities_41(file)
+        blocks = [b for part in file.numbers("Elements") for b in _elements_41(part, groups, file)]
     else:
-        numbers, points = _nodes_22(file)
-        blocks = _elements_22(file)
-    mesh = RawMesh(points)
-    order = np.argsort(numbers)
-    numbers = numbers[order]
-    if (repeated := numbers[1:][np.diff(numbers) == 0]).size:
+        nodes = [_nodes_22(section) for section in file.numbers("Nodes")]
+        blocks = [block for section in file.numbers("Elements") for block in _elements_22(section)]
+    known, points = (np.concatenate(parts) for parts in zip(*nodes, strict=True))
+    mesh = RawMesh(points, names=_names(file), notes=file.notes)
+    order = np.argsort(known)
+    known = known[order]
+    if (repeated := known[1:][np.diff(known) == 0]).size:
         raise MeshError(f"it defines node {repeated[0]} twice. Save the mesh again")
-    for nodes, tags in blocks:
-        places = np.searchsorted(numbers, nodes).clip(max=len(numbers) - 1)
-        if (missing := nodes[numbers[places] != nodes]).size:
+    for block, tags in blocks:
+        places = find(known, block.nodes)
+        if (missing := block.nodes[places < 0]).size:
             raise MeshError(f"an element uses node {missing[0]}, which is not in $Nodes")
+        block = Block(block.shape, order[places])
+        mesh.add(block)
         # A negative tag only reverses the orientation, and zero is no tag.
-        mesh.add(order[places], *{abs(tag) for tag in tags if tag})
-    if file.has("PhysicalNames"):
-        names = re.findall(r'(\d)\s+(\d+)\s+"(.*)"', decode(file.section("PhysicalNames")))
-        mesh.names = {(int(dim), int(tag)): name for dim, tag, name in names if name}
+        for column in np.broadcast_to(np.abs(tags), (len(places), tags.shape[1])).T:
+            mesh.mark_each(block.pick(column > 0), column[column > 0])
     return mesh
 
 
@@ -50,19 +75,16 @@ class _Numbers:
     """The numbers of one section, taken in order, whether they are text or binary."""
 
     def __init__(self, name: str, data: bytes, types: dict[str, np.dtype] | None) -> None:
-        self.name = name
+        self.name = f"${name}"
         self.types = types
         self.position = 0
-        try:
-            self.data = np.frombuffer(data, np.uint8) if types else np.array(data.split(), float)
-        except ValueError as error:
-            raise MeshError(f"${name} holds something that is not a number ({error})") from error
+        self.data = np.frombuffer(data, np.uint8) if types else numbers(data.split(), self.name)
 
     def take(self, kind: str, count: int) -> np.ndarray:
         """Take `count` numbers of a kind: "int", "size" or "double"."""
-        raw = self._advance(count * (self.types[kind].itemsize if self.types else 1))
-        values = raw.view(self.types[kind]) if self.types else raw
-        return values.astype(float if kind == "double" else np.int64)
+        taken = self._advance(count * (self.types[kind].itemsize if self.types else 1))
+        values = taken.view(self.types[kind]) if self.types else taken
+        return values.astype(float) if kind == "double" else whole(values, self.name)
 
     def one(self, kind: str) -> int:
         """Take one integer."""
@@ -83,26 +105,20 @@ class _Numbers:
         """Take `count` records of an integer and three doubles."""
         if not self.types:
             table = self.take("double", 4 * count).reshape(count, 4)
-            return table[:, 0].astype(np.int64), table[:, 1:]
+            return whole(table[:, 0], self.name), table[:, 1:]
         record = np.dtype([("number", self.types["int"]), ("point", self.types["double"], 3)])
         table = self._advance(count * record.itemsize).view(record)
         return table["number"].astype(np.int64), table["point"].astype(float)
 
     def finish(self) -> None:
         """Check that nothing is left but the line end after binary data."""
-        if self.data[self.position :].tobytes().strip():
-            raise self.damaged()
-
-    def damaged(self) -> MeshError:
-        """Return the error for a section whose counts are wrong."""
-        return MeshError(
-            f"${self.name} is damaged: it does not hold as many entries as it says. "
-            "Save the mesh again"
-        )
+        rest = self.data[self.position :]
+        if rest.tobytes().strip() if self.types else rest.size:
+            raise damaged(self.name)
 
     def _advance(self, length: int) -> np.ndarray:
         if not 0 <= length <= len(self.data) - self.position:
-            raise self.damaged()
+            raise damaged(self.name)
         self.position += length
         return self.data[self.position - length : self.position]
 
@@ -112,121 +128,151 @@ class _File:
 
     def __init__(self, data: bytes) -> None:
         binary = re.search(rb"\$MeshFormat\s+\S+[ \t]+1[ \t]+(\d)\r?\n(.{4})", data, re.DOTALL)
-        self.data = data if binary else decode(data).encode()
+        data = data if binary else decode(data).encode()
         self.types = None
         if binary:
             order = "<" if binary[2][0] else ">"  # the header holds the integer 1
             codes = {"int": "i4", "size": f"u{int(binary[1])}", "double": "f8"}
             self.types = {kind: np.dtype(order + code) for kind, code in codes.items()}
-        if not self.has("MeshFormat"):
+        if b"$MeshFormat" not in data:
             raise MeshError("it has no $MeshFormat section, so it is not in Gmsh format 2.2 or 4.1")
-        self.version = self.section("MeshFormat").split()[0].decode()
+        self.notes: list[str] = []
+        self.sections = self._split(data + b"\n")
+        self.version = decode(self.bodies("MeshFormat")[0].split()[0])
         if self.version not in ("2", "2.0", "2.1", "2.2", "4.1"):
             raise MeshError(f"it is in Gmsh format {self.version}. Save it as 4.1 or 2.2")
-        if self.has("PartitionedEntities"):
+        if "PartitionedEntities" in self.sections:
             raise MeshError("it is partitioned. Save it whole: it is shared out as it is read")
+        if "ParametricNodes" in self.sections:
+            raise MeshError("it has parametric nodes. Save it without them, or in format 4.1")
+        if any(body.strip(b"0\0 \r\n") for body in self.sections.get("Periodic", [])):
+            self.notes.append(
+                "has periodic links, which are ignored: those boundaries are ordinary ones."
+            )
+        others = self.sections.keys() - _READ - {"Periodic"}
+        if unknown := sorted(f"${name}" for name in others if not _NOT_MESH.fullmatch(name)):
+            self.notes.append(f"has unknown sections, which are skipped: {listing(unknown)}.")
 
-    def has(self, name: str) -> bool:
-        """Say whether there is a section `name`."""
-        return self._opening(name) is not None
-
-    def section(self, name: str) -> bytes:
-        """Return what stands between the first and last lines of a section."""
-        opening = self._opening(name)
-        if opening is None:
+    def bodies(self, name: str) -> list[bytes]:
+        """Return what stands between the first and last lines of each section `name`."""
+        if name not in self.sections:
             raise MeshError(f"it has no ${name} section. Generate the mesh before you save it")
-        end = self.data.find(f"$End{name}".encode(), opening.end())
-        if end < 0:
-            raise MeshError(f"it is cut short, with no $End{name}. Save or copy it again")
-        return self.data[opening.end() : end]
+        # Gmsh saves the same mesh again with each view that it appends to a file.
+        return list(dict.fromkeys(self.sections[name]))
 
-    def numbers(self, name: str) -> _Numbers:
-        """Return the numbers of a section."""
-        return _Numbers(name, self.section(name), self.types)
+    def numbers(self, name: str) -> list[_Numbers]:
+        """Return the numbers of each section `name`."""
+        return [_Numbers(name, body, self.types) for body in self.bodies(name)]
 
-    def _opening(self, name: str) -> re.Match[bytes] | None:
-        return re.search(rf"\${name}[ \t\r]*\n".encode(), self.data)
+    def _split(self, data: bytes) -> dict[str, list[bytes]]:
+        sections: dict[str, list[bytes]] = {}
+        position, between = 0, []
+        while opening := _OPENING.search(data, position):
+            name, closing = opening[1].decode(), b"$End" + opening[1]
+            end = data.find(closing, opening.end())
+            if name.startswith("End"):
+                raise MeshError(f"it has a ${name} with no ${name[3:]}. Save the mesh again")
+            if end < 0:
+                raise MeshError(f"it is cut short, with no $End{name}. Save or copy it again")
+            sections.setdefault(name, []).append(data[opening.end() : end])
+            between.append(data[position : opening.start()])
+            position = end + len(closing)
+        if stray := b"\n".join([*between, data[position:]]).strip().splitlines():
+            self.notes.append(
+                f"has text outside its sections, which is skipped: {decode(stray[0][:40])!r}."
+            )
+        return sections
 
 
-def _node_count(element_type: int) -> int:
-    if element_type not in _NODE_COUNTS:
-        other = f"curved or higher-order (Gmsh type {element_type})"
-        raise unsupported_elements(_OTHER_TYPES.get(element_type, other))
-    return _NODE_COUNTS[element_type]
+def _shape(element_type: int) -> Shape:
+    if element_type not in _SHAPES:
+        raise unsupported_elements(f"curved or higher-order (Gmsh type {element_type})")
+    return _SHAPES[element_type]
 
 
-def _entities_41(file: _File) -> dict[tuple[int, int], list[int]]:
+def _names(file: _File) -> dict[tuple[int, int], str]:
+    names = {}
+    for body in file.sections.get("PhysicalNames", []):
+        for line in filter(str.strip, decode(body).strip().split("\n")[1:]):
+            match = re.fullmatch(r'([0-3])\s+-?(\d+)\s+(?:"(.*)"|([^"]+))', line.strip())
+            if match is None:
+                raise MeshError(
+                    f"$PhysicalNames has the line {line[:40]!r}. Give a dimension, a tag and a "
+                    "name in quotes"
+                )
+            names[int(match[1]), int(match[2])] = match[3] or match[4] or ""
+    return names
+
+
+def _entities_41(file: _File) -> dict[tuple[int, int], np.ndarray]:
     """Return the physical tags of each entity, by its dimension and number."""
-    if not file.has("Entities"):
-        return {}
-    section = file.numbers("Entities")
     groups = {}
-    for dim, count in enumerate(section.take("size", 4)):
-        for _ in range(count):
-            entity = section.one("int")
-            section.take("double", 6 if dim else 3)  # its bounding box
-            groups[dim, entity] = section.take("int", section.one("size")).tolist()
-            if dim:
-                section.take("int", section.one("size"))  # the entities that bound it
-    section.finish()
+    for section in file.numbers("Entities") if "Entities" in file.sections else []:
+        for dim, count in enumerate(section.take("size", 4)):
+            for _ in range(count):
+                entity = section.one("int")
+                section.take("double", 6 if dim else 3)  # its bounding box
+                groups[dim, entity] = section.take("int", section.one("size"))
+                if dim:
+                    section.take("int", section.one("size"))  # the entities that bound it
+        section.finish()
     return groups
 
 
 def _nodes_41(section: _Numbers) -> tuple[np.ndarray, np.ndarray]:
-    numbers, points = [np.empty(0, np.int64)], [np.empty((0, 3))]
+    known, points = [np.empty(0, np.int64)], [np.empty((0, 3))]
     for _ in range(section.take("size", 4)[0]):
         dim, _, parametric = section.take("int", 3).tolist()
         count = section.one("size")
         width = 3 + dim * parametric
-        numbers.append(section.take("size", count))
+        known.append(section.take("size", count))
         points.append(section.take("double", count * width).reshape(count, width)[:, :3])
     section.finish()
-    return np.concatenate(numbers), np.concatenate(points)
+    return np.concatenate(known), np.concatenate(points)
 
 
-def _elements_41(section: _Numbers, groups: dict[tuple[int, int], list[int]]) -> Iterator[_Block]:
+def _elements_41(
+    section: _Numbers, groups: dict[tuple[int, int], np.ndarray], file: _File
+) -> Iterator[_Tagged]:
     for _ in range(section.take("size", 4)[0]):
         dim, entity, element_type = section.take("int", 3).tolist()
-        count = section.one("size")
-        width = 1 + _node_count(element_type)
-        table = section.take("size", count * width).reshape(count, width)
-        yield table[:, 1:], groups.get((dim, entity), [])
+        count, shape = section.one("size"), _shape(element_type)
+        table = section.take("size", count * (1 + shape.corners)).reshape(count, 1 + shape.corners)
+        if groups and (dim, entity) not in groups:
+            file.notes.append("has elements whose entity is not in $Entities. They have no tags.")
+        yield Block(shape, table[:, 1:]), groups.get((dim, entity), np.empty(0, int))[None]
     section.finish()
 
 
-def _nodes_22(file: _File) -> tuple[np.ndarray, np.ndarray]:
-    if file.has("ParametricNodes"):
-        raise MeshError("it has parametric nodes. Save it without them, or in format 4.1")
-    section = file.numbers("Nodes")
+def _nodes_22(section: _Numbers) -> tuple[np.ndarray, np.ndarray]:
     nodes = section.records(section.count_line())
     section.finish()
     return nodes
 
 
-def _elements_22(file: _File) -> Iterator[_Block]:
-    section = file.numbers("Elements")
-    remaining = section.count_line()
+def _elements_22(section: _Numbers) -> Iterator[_Tagged]:
+    count = section.count_line()
     values = section.rest("int")
-    while remaining > 0:
-        if len(values) < 4:
-            raise section.damaged()
-        # A text row is: number, type, tag count, tags, nodes. Binary rows are: number, tags,
-        # nodes, after a header of type, row count and tag count, which Gmsh gives to every row.
-        element_type, rows, tag_count = values[:3] if file.types else (values[1], 1, values[2])
-        node_count = _node_count(element_type)
-        row_width = 1 + tag_count + node_count
-        head, layout = (3, slice(0, 3)) if file.types else (2, slice(1, 3))
-        width = head + rows * row_width
-        if rows < 1 or tag_count < 0 or width > len(values):
-            raise section.damaged()
-        run = values[: len(values) // width * width].reshape(-1, width)
-        unlike = (run[:, layout] != values[layout]).any(axis=1)
-        run = run[: unlike.argmax()] if unlike.any() else run
-        table = run[:, head:].reshape(-1, row_width)
-        tags = table[:, 1] if tag_count else np.zeros(len(table), dtype=int)
-        for tag in np.unique(tags).tolist():
-            yield table[tags == tag, -node_count:], [tag]
-        values = values[run.size :]
-        remaining -= len(table)
-    if remaining or len(values):
-        raise section.damaged()
+    # A text row is: number, type, tag count, tags, nodes. Binary rows are: number, tags, nodes,
+    # after a header of type, row count and tag count, which Gmsh gives to every row.
+    padded = np.append(values, [0, 0, 0]).clip(-1, 2**31)
+    first, second, tag_counts = padded[:-2], padded[1:-1], padded[2:]
+    types, rows, head = (first, second, 3) if section.types else (second, np.ones_like(first), 2)
+    corners = np.array([_SHAPES[n].corners if n in _SHAPES else 0 for n in range(17)])
+    node_counts = corners.take(types, mode="clip")
+    widths = 1 + tag_counts + node_counts
+    sound = (node_counts > 0) & (rows >= 0) & (tag_counts >= 0)
+    starts = record_starts(np.where(sound, head + rows * widths, 0)[:-1])
+    starts, end = starts[:-1], starts[-1]
+    if end + 3 <= len(values) and types[end] > 0:
+        _shape(int(types[end]))  # the usual reason to stop short
+    if end != len(values) or rows[starts].sum() != count:
+        raise damaged(section.name)
+    headers = starts.repeat(rows[starts])
+    tags_at = headers + head + 1 + ramps(rows[starts]) * widths[headers]
+    tags = np.where(tag_counts[headers] > 0, values[tags_at], 0)
+    nodes_at, types = tags_at + tag_counts[headers], types[headers]
+    for element_type in np.unique(types).tolist():
+        shape, chosen = _SHAPES[element_type], types == element_type
+        nodes = values[nodes_at[chosen, None] + np.arange(shape.corners)]
+        yield Block(shape, nodes), tags[chosen, None]

@@ -12,25 +12,35 @@ from mpi4py import MPI
 
 from firedrake_biot.errors import InputError, MeshError
 from firedrake_biot.model.mesh import VERTEX_OVERLAP, check_mesh, check_refinements, mesh_hierarchy
+from firedrake_biot.model.mesh_files.abaqus import read_abaqus
 from firedrake_biot.model.mesh_files.exodus import read_exodus
 from firedrake_biot.model.mesh_files.gmsh import read_gmsh
+from firedrake_biot.model.mesh_files.medit import read_medit
 from firedrake_biot.model.mesh_files.raw import RawMesh
-from firedrake_biot.model.mesh_files.tidy import TidyMesh, doubled_vertices, tidy
-from firedrake_biot.model.mesh_files.with_meshio import READERS, read_abaqus, read_with_meshio
+from firedrake_biot.model.mesh_files.tidy import TidyMesh, tidy
+from firedrake_biot.model.mesh_files.vtk import read_vtk
+from firedrake_biot.model.mesh_files.vtu import read_vtu
+from firedrake_biot.model.mesh_files.xdmf import read_xdmf
 from firedrake_biot.model.tags import CELL_LABEL, FACET_LABEL, set_tag_names
 
 _READERS = {
     ".msh": read_gmsh,
     ".inp": read_abaqus,
     **dict.fromkeys((".e", ".exo", ".ex2", ".g"), read_exodus),
-    **dict.fromkeys(READERS, read_with_meshio),
+    ".vtu": read_vtu,
+    ".vtk": read_vtk,
+    ".xdmf": read_xdmf,
+    ".mesh": read_medit,
 }
 
 
 def read_mesh(
     path: str | os.PathLike[str], refinements: int = 0, *, comm: MPI.Comm = COMM_WORLD
 ) -> MeshGeometry:
-    """Read a mesh of triangles or tetrahedra, with its tags and their names, and refine it.
+    """Read a mesh, with its tags and their names, and refine it.
+
+    Quadrilaterals, pyramids, wedges and hexahedra are split into triangles or tetrahedra. Whatever
+    bears on the mesh and is left out gets a warning.
 
     Parameters
     ----------
@@ -74,12 +84,13 @@ def read_mesh(
 
 def _read_plex(path: Path, comm: MPI.Comm) -> PETSc.DMPlex:
     """Return a DMPlex that is whole on the first rank and empty on the others."""
-    mesh = TidyMesh(np.empty((0, 0)), np.empty((0, 0)), {}, {})
-    names, cause, problem = {}, None, None
+    mesh, raw = TidyMesh(np.empty((0, 0)), np.empty((0, 0))), RawMesh(np.empty((0, 0)))
+    cause, problem = None, None
     if comm.rank == 0:
         try:
-            raw = _read_raw(path)
-            mesh, names = tidy(raw), raw.names
+            with np.errstate(all="ignore"):  # wild numbers get errors of ours
+                raw = _read_raw(path)
+                mesh = tidy(raw)
         except MeshError as error:
             problem = str(error)
         except OSError as error:
@@ -87,18 +98,11 @@ def _read_plex(path: Path, comm: MPI.Comm) -> PETSc.DMPlex:
         except Exception as error:  # a parser can fail in any way, and the other ranks must hear
             cause = error
             problem = f"it is damaged, or not a {path.suffix} file ({error!r})"
-    problem, dim, names, doubles = comm.bcast(
-        (problem, mesh.points.shape[1], names, doubled_vertices(mesh))
-    )
+    problem, dim, names, notes = comm.bcast((problem, mesh.points.shape[1], raw.names, raw.notes))
     if problem:
         raise MeshError(problem) from cause
-    if doubles:
-        warnings.warn(
-            f"The mesh file '{path}' has separate nodes in the same place: {doubles}. The cells "
-            "there are not joined, as across a crack. If they should be, merge the nodes (in "
-            "Gmsh, with Coherence or BooleanFragments).",
-            stacklevel=3,
-        )
+    for note in dict.fromkeys(notes):
+        warnings.warn(f"The mesh file '{path}' {note}", stacklevel=3)
     plex = plex_from_cell_list(dim, mesh.cells, mesh.points, comm, f"{DEFAULT_MESH_NAME}_topology")
     _label(plex, mesh)
     for label, label_dim in ((CELL_LABEL, dim), (FACET_LABEL, dim - 1)):
