@@ -4,6 +4,7 @@ A boundary with no condition on the solid is free of traction, and one with no c
 fluid is sealed.
 """
 
+from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -15,6 +16,7 @@ from ufl.core.expr import Expr
 
 from firedrake_biot.errors import InputError
 from firedrake_biot.model.dirichlet import DisplacementBC, NormalBC, Tags, boundary_measure
+from firedrake_biot.model.edges import EdgedData, has_edges
 from firedrake_biot.model.geometry import Facets
 from firedrake_biot.model.spaces import Space, mesh_of
 from firedrake_biot.model.tags import Ids, boundary_tags, interior_tags
@@ -69,14 +71,20 @@ class Condition(Settled):
     def expression(self, mesh: MeshGeometry) -> Expr:
         """The value in UFL, after a check of its shape."""
         shape = (mesh.geometric_dimension,) if self.is_vector else ()
-        return as_data(self.value, f"The value of {type(self).__name__} on {self.ids!r}", shape)
+        return as_data(self.value, self._name("value"), shape)
+
+    def integrand(self, mesh: MeshGeometry) -> Expr:
+        """The value for an integral with `measure`, which is right even if it jumps in a facet."""
+        return self._integrand("value", self.expression(mesh), mesh)
 
     def expressions(self, mesh: MeshGeometry) -> list[Expr]:
         """All its data in UFL."""
         return [self.expression(mesh)]
 
     def check(self, mesh: MeshGeometry) -> None:
-        """Raise an error if its data are now out of range."""
+        """Follow its present data, and raise an error if they are out of range."""
+        for data in self._edged.values():
+            data.update()
 
     def dirichlet_bcs(self, Z: Space) -> list[DirichletBC]:
         """The coefficients that the condition fixes."""
@@ -97,9 +105,24 @@ class Condition(Settled):
         """The term that the condition adds to the left-hand side."""
         return 0
 
-    def _fix(self, kind: type[DirichletBC], V: Space) -> list[DirichletBC]:
-        mesh = mesh_of(V)
-        return [kind(V, 0 if is_zero(self.value) else self.expression(mesh), self.tags(mesh))]
+    def _fix(self, kind: type[DirichletBC], V: Space, value: Expr) -> list[DirichletBC]:
+        return [kind(V, 0 if is_zero(self.value) else value, self.tags(mesh_of(V)))]
+
+    def _name(self, what: str) -> str:
+        return f"The {what} of {type(self).__name__} on {self.ids!r}"
+
+    @cached_property
+    def _edged(self) -> dict[str, EdgedData]:
+        return {}
+
+    def _integrand(self, what: str, value: Expr, mesh: MeshGeometry) -> Expr:
+        if not has_edges(value):
+            return value
+        if what not in self._edged:
+            # A load works on the bubbles. The other conditions see only the mean of each facet.
+            degree = mesh.geometric_dimension if self.is_load else 0
+            self._edged[what] = EdgedData(value, self._name(what), mesh, self.tags(mesh), degree)
+        return self._edged[what].integrand
 
 
 class Displacement(Condition):
@@ -109,7 +132,7 @@ class Displacement(Condition):
     is_vector = True
 
     def dirichlet_bcs(self, Z: Space) -> list[DirichletBC]:
-        return self._fix(DisplacementBC, Z.sub(0))
+        return self._fix(DisplacementBC, Z.sub(0), self.expression(mesh_of(Z)))
 
 
 class NormalDisplacement(Condition):
@@ -118,7 +141,7 @@ class NormalDisplacement(Condition):
     governs = frozenset({NORMAL})
 
     def dirichlet_bcs(self, Z: Space) -> list[DirichletBC]:
-        return self._fix(NormalBC, Z.sub(0))
+        return self._fix(NormalBC, Z.sub(0), self.integrand(mesh_of(Z)))
 
     def traction(self, problem: "BiotProblem", u: Expr | None = None) -> Expr | None:
         # The reaction is uniform on each facet, so it cannot hold a stress that grows with depth.
@@ -197,7 +220,7 @@ class Traction(Condition):
     is_vector = is_load = True
 
     def traction(self, problem: "BiotProblem", u: Expr | None = None) -> Expr:
-        return self.expression(problem.mesh)
+        return self.integrand(problem.mesh)
 
 
 class NormalTraction(Condition):
@@ -207,7 +230,7 @@ class NormalTraction(Condition):
     is_load = True
 
     def traction(self, problem: "BiotProblem", u: Expr | None = None) -> Expr:
-        return self.expression(problem.mesh) * ufl.FacetNormal(problem.mesh)
+        return self.integrand(problem.mesh) * ufl.FacetNormal(problem.mesh)
 
 
 class RigidPlate(Condition):
@@ -224,7 +247,7 @@ class RigidPlate(Condition):
         super().__init__(force, ids)
 
     def expression(self, mesh: MeshGeometry) -> Expr:
-        return as_uniform(self.value, f"The force of RigidPlate on {self.ids!r}")
+        return as_uniform(self.value, self._name("force"))
 
     def traction(self, problem: "BiotProblem", u: Expr | None = None) -> Expr:
         # Only the resultant counts: the solver adds whatever reactions keep the plate flat.
@@ -249,7 +272,7 @@ class Pressure(Condition):
         if is_zero(self.value):
             return 0
         mesh, (_, r, _) = problem.mesh, TestFunctions(Z)
-        return -dt * self.expression(mesh) * dot(r, ufl.FacetNormal(mesh)) * self.measure(mesh)
+        return -dt * self.integrand(mesh) * dot(r, ufl.FacetNormal(mesh)) * self.measure(mesh)
 
 
 class Leakage(Pressure):
@@ -277,11 +300,12 @@ class Leakage(Pressure):
             means = uniform_value(self.leakance)
         else:
             facets = Facets(mesh, self.tags(mesh))
-            means = facets.integrals(self.leakance, self.measure(mesh)) / facets.areas
+            means = facets.integrals(self._leakance(mesh), self.measure(mesh)) / facets.areas
         least = np.where(np.isfinite(means), means, np.nan).min(initial=np.inf)
         return float(np.min(mesh.comm.allgather(least)))
 
     def check(self, mesh: MeshGeometry) -> None:
+        super().check(mesh)
         if not (least := self.least_leakance(mesh)) > 0:
             raise InputError(
                 f"The leakance on {self.ids!r} takes the value {least:g}, but must be positive and "
@@ -291,8 +315,11 @@ class Leakage(Pressure):
     def operator(
         self, problem: "BiotProblem", trial: Fields, test: Fields, dt: Expr
     ) -> ufl.Form | int:
-        n = ufl.FacetNormal(problem.mesh)
-        return dt / self.leakance * dot(trial[1], n) * dot(test[1], n) * self.measure(problem.mesh)
+        mesh, n = problem.mesh, ufl.FacetNormal(problem.mesh)
+        return dt / self._leakance(mesh) * dot(trial[1], n) * dot(test[1], n) * self.measure(mesh)
+
+    def _leakance(self, mesh: MeshGeometry) -> Expr:
+        return self._integrand("leakance", self.leakance, mesh)
 
 
 class Flux(Condition):
@@ -301,7 +328,7 @@ class Flux(Condition):
     governs = frozenset({FLUID})
 
     def dirichlet_bcs(self, Z: Space) -> list[DirichletBC]:
-        return self._fix(NormalBC, Z.sub(1))
+        return self._fix(NormalBC, Z.sub(1), self.integrand(mesh_of(Z)))
 
 
 class Drain(Condition):
