@@ -20,7 +20,7 @@ from firedrake_biot.model.forms import (
 from firedrake_biot.model.problem import BiotProblem, strong_conditions
 from firedrake_biot.model.values import ChangeDetector
 from firedrake_biot.simulation.loads import Loads
-from firedrake_biot.simulation.nullspace import PressureMode, RigidMotions, add, solver_basis
+from firedrake_biot.simulation.nullspace import PressureModes, RigidMotions, add, solver_basis
 from firedrake_biot.simulation.plates import Plates
 from firedrake_biot.simulation.step_system import StepSystem
 from firedrake_biot.solvers.system import BiotSystem
@@ -75,7 +75,7 @@ class Equations:
             self._moved = ChangeDetector([mesh.coordinates], mesh.comm)
             self._moved.changed()
         self._material = problem.medium.arrays()
-        self._pressure = PressureMode.find(problem, Z, kind == "undrained")
+        self._pressure = PressureModes.find(problem, Z, kind == "undrained")
         self.system = self._create_system()
 
     def _write_operator(self) -> None:
@@ -123,7 +123,7 @@ class Equations:
         residual = self._action(self.state)
         add(residual, -1, self._loads.total)
         if self._pressure is not None:
-            # With that mode there is no storage, so the displacement holds all the stored fluid.
+            # A mode's piece has no storage, so the displacement holds all its stored fluid.
             before = self._solid_action(self._previous.subfunctions[0])
             residual.dat[2].data[:] -= before.dat[2].data_ro
         return residual
@@ -144,7 +144,7 @@ class Equations:
         self._follow_changes()
         self._update_loads()
         state, rigid, pressure = self.state, self._rigid, self._pressure
-        floating = pressure if pressure is not None and not pressure.loads_plates else None
+        floating = pressure if pressure is not None and pressure.floats else None
         if self._plates is not None:
             self._plates.hold()
         if rigid.modes:
@@ -177,7 +177,7 @@ class Equations:
             )
         if (material := self.problem.medium.arrays()) is not self._material:
             Z, before = self.state.function_space(), self._pressure
-            self._pressure = PressureMode.find(self.problem, Z, self.kind == "undrained")
+            self._pressure = PressureModes.find(self.problem, Z, self.kind == "undrained")
             is_flat = self.problem.cell_drag.flat_cells() is not None
             if has_flattened := is_flat and self._drag == "plain":
                 self._write_operator()
@@ -185,7 +185,7 @@ class Equations:
                 self.system = self._create_system()
             self._material = material
 
-    def _check_inflow(self, pressure: PressureMode, dt: float) -> None:
+    def _check_inflow(self, pressure: PressureModes, dt: float) -> None:
         # With no flow inside, the residual holds the data alone, and so shows their size.
         guess = self.state.copy(deepcopy=True)
         self.state.subfunctions[1].zero()

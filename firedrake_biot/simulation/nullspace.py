@@ -1,7 +1,6 @@
-"""Changes of the state that nothing resists: rigid motions, and a uniform pressure."""
+"""Changes of the state that nothing resists: each piece's rigid motions and uniform pressure."""
 
 from collections.abc import Sequence
-from itertools import combinations
 
 import numpy as np
 import ufl
@@ -10,23 +9,19 @@ from firedrake import (
     Constant,
     Function,
     MixedVectorSpaceBasis,
-    SpatialCoordinate,
     TestFunctions,
     VectorSpaceBasis,
     assemble,
 )
-from mpi4py import MPI
+from scipy.linalg import block_diag, null_space, orth
 
 from firedrake_biot.errors import InputError
-from firedrake_biot.model.conditions import (
-    Displacement,
-    NormalDisplacement,
-    RigidPlate,
-    TangentialDisplacement,
-)
-from firedrake_biot.model.geometry import Facets, bounding_box, diameter
+from firedrake_biot.model.conditions import Displacement, NormalDisplacement, RigidPlate
+from firedrake_biot.model.geometry import Facets
+from firedrake_biot.model.pieces import Pieces
 from firedrake_biot.model.problem import BiotProblem
-from firedrake_biot.model.spaces import Space, interpolate_displacement, mesh_of
+from firedrake_biot.model.spaces import Space, interpolate_displacement
+from firedrake_biot.simulation.free_motions import FreeMotions
 
 BALANCED = 1e-6
 """Data balance if what is left over is this fraction of them. Quadrature leaves about as much."""
@@ -39,9 +34,7 @@ def pairing(dual: Cofunction, field: Function) -> float:
 
 
 class RigidMotions:
-    """The rigid motions that the conditions of a problem allow.
-
-    A motion is a translation, then a rotation about the centre times the size of the body.
+    """The rigid motions that the conditions of a problem allow to the pieces of its mesh.
 
     Attributes
     ----------
@@ -54,54 +47,31 @@ class RigidMotions:
     def __init__(self, problem: BiotProblem, Z: Space) -> None:
         self.modes: list[Function] = []
         self.past_plates: list[Function] = []
-        if any(isinstance(condition, Displacement) for condition in problem.bcs):
+        mesh, self._pieces = problem.mesh, Pieces(problem.mesh)
+        clamped = self._pieces.reached_by(
+            condition.tags(mesh) for condition in problem.bcs if isinstance(condition, Displacement)
+        )
+        if clamped.all():
             return
-        self._Z, self._size = Z, diameter(problem.mesh)
-        self._centre = np.mean(bounding_box(problem.mesh), axis=0)
-        dim = len(self._centre)
-        self._spins = _spins(dim) / self._size
-        self._free = self._unresisted(problem, moving_plates=True)
-        self.modes = [self._as_state(motion) for motion in self._free]
-        self.past_plates = [
-            self._as_state(motion) for motion in self._unresisted(problem, moving_plates=False)
-        ]
-        v, dx = TestFunctions(Z)[0], ufl.dx(domain=problem.mesh, degree=dim + 1)
-        self._momenta = [assemble(ufl.dot(self._field(each), v) * dx) for each in self._free]
+        self._free = free = FreeMotions(problem, self._pieces, clamped)
+        self._bases = free.find(moving_plates=True)
+        fields = [free.field(motion) for basis in self._bases for motion in basis]
+        self.modes = self.past_plates = [_displaced(Z, field) for field in fields]
+        if any(isinstance(condition, RigidPlate) for condition in problem.bcs):
+            motions = [motion for basis in free.find(moving_plates=False) for motion in basis]
+            self.past_plates = [_displaced(Z, free.field(motion)) for motion in motions]
+        v, dx = TestFunctions(Z)[0], ufl.dx(domain=mesh, degree=mesh.geometric_dimension + 1)
+        self._momenta = np.array(
+            [assemble(ufl.dot(field, v) * dx).dat[0].data_ro for field in fields]
+        )
         self._inertia = np.array([self.mean_motion(mode) for mode in self.modes])
-
-    def _unresisted(self, problem: BiotProblem, moving_plates: bool) -> np.ndarray:
-        """Return an orthonormal basis of motions, one in each row."""
-        mesh, dim = problem.mesh, len(self._centre)
-        gram = np.zeros((dim + len(self._spins),) * 2)
-        for condition in problem.bcs:
-            if not isinstance(condition, NormalDisplacement | RigidPlate | TangentialDisplacement):
-                continue
-            facets = Facets(mesh, condition.tags(mesh))
-            turned = np.einsum("mij,fj->fmi", self._spins, facets.centres - self._centre)
-            moved = np.hstack([np.broadcast_to(np.eye(dim), (len(turned), dim, dim)), turned])
-            resisted = moved @ facets.normals[:, :, None]
-            if isinstance(condition, TangentialDisplacement):
-                resisted = moved - resisted * facets.normals[:, None]
-            weights = (facets.areas / facets.total(facets.areas))[:, None, None]
-            if isinstance(condition, RigidPlate) and moving_plates:
-                resisted = resisted - facets.total(weights * resisted)
-            gram += facets.total(weights * resisted @ resisted.swapaxes(1, 2))
-        resistances, motions = mesh.comm.bcast(tuple(np.linalg.eigh(gram)))
-        return motions.T[resistances < 1e-14]
-
-    def _field(self, motion: np.ndarray) -> ufl.core.expr.Expr:
-        dim, x = len(self._centre), SpatialCoordinate(mesh_of(self._Z))
-        spin = Constant(np.tensordot(motion[dim:], self._spins, 1))
-        return Constant(motion[:dim]) + spin * (x - Constant(self._centre))
-
-    def _as_state(self, motion: np.ndarray) -> Function:
-        state = Function(self._Z)
-        interpolate_displacement(state.subfunctions[0], self._field(motion))
-        return state
+        if self.modes:
+            shifts = map(Constant, np.eye(mesh.geometric_dimension))
+            self._unit_motion = sum(abs(_displaced(Z, each).dat[0].data_ro) for each in shifts)
 
     def mean_motion(self, state: Function) -> np.ndarray:
         """The integral of the displacement against each mode."""
-        return np.array([pairing(momentum, state) for momentum in self._momenta])
+        return state.comm.allreduce(self._momenta @ state.dat[0].data_ro)
 
     def restore(self, state: Function, mean_motion: np.ndarray) -> None:
         """Move a state rigidly until it has a given `mean_motion`."""
@@ -112,84 +82,135 @@ class RigidMotions:
     def check(self, loads: Cofunction) -> None:
         """Raise an error unless the loads do no work in any of the modes."""
         comm, forces = loads.function_space().comm, loads.dat[0].data_ro
-        works = [forces * mode.dat[0].data_ro for mode in self.modes]
-        net = comm.allreduce(np.array([work.sum() for work in works]))
-        gross = comm.allreduce(np.array([abs(work).sum() for work in works])).max()
-        if not abs(net).max() > BALANCED * gross:
-            return
-        unbalanced, dim = net @ self._free, len(self._centre)
-        unbalanced[abs(unbalanced) < 1e-3 * BALANCED * gross] = 0
-        raise InputError(
-            f"The loads have a net force of {_listed(unbalanced[:dim])} and a net moment of "
-            f"{_listed(unbalanced[dim:] * self._size)} about the point {_listed(self._centre)}, "
-            "and nothing holds the rigid motion that they drive. Balance the loads, or support the "
-            "body with a Displacement or Roller condition."
+        rounding, sums = 1e-3 * abs(forces) * self._unit_motion, []
+        for mode in self.modes:
+            motion = mode.dat[0].data_ro
+            # A load at right angles to a mode does a work that is all rounding.
+            sums.append([forces @ motion, abs(forces) @ abs(motion) + rounding @ (motion != 0)])
+        ends = np.cumsum([len(basis) for basis in self._bases])
+        parts = np.split(comm.allreduce(np.array(sums)), ends[:-1])
+        for basis, part in zip(self._bases, parts, strict=True):
+            net, allowed = part[:, 0], BALANCED * part[:, 1].max()
+            if abs(net).max() > allowed:
+                unbalanced = np.tensordot(net, basis, 1)
+                raise self._imbalance(np.where(abs(unbalanced) < 1e-3 * allowed, 0, unbalanced))
+
+    def _imbalance(self, unbalanced: np.ndarray) -> InputError:
+        piece = int(abs(unbalanced).max(axis=1).argmax())
+        centre, size = self._free.centres[piece], self._free.sizes[piece]
+        force, moment = np.split(unbalanced[piece], [len(centre)])
+        return InputError(
+            f"The loads have a net force of {_listed(force)} and a net moment of "
+            f"{_listed(moment * size)} about the point {_listed(centre)}, and nothing holds the "
+            "rigid motion that they drive. Balance the loads, or support "
+            f"{self._pieces.describe(piece)} with a Displacement or Roller condition."
         )
 
 
-class PressureMode:
-    """A pressure that moves no solid and no fluid, in a sealed, confined body with no storage.
+class PressureModes:
+    """Pressures that move no solid and no fluid, in sealed, confined pieces with no storage.
 
     Attributes
     ----------
-    state
-        The mode.
-    loads_plates
-        Whether it presses on a rigid plate, whose force then decides it.
+    modes
+        That of each such piece, as a state.
+    on_plates
+        A basis of the sums of them that the forces on the rigid plates decide. The rest float.
     """
 
-    def __init__(self, state: Function, loads_plates: bool) -> None:
-        self.state, self.loads_plates = state, loads_plates
-        self._volumes = assemble(TestFunctions(state.function_space())[2] * ufl.dx)
+    def __init__(
+        self, problem: BiotProblem, Z: Space, shape: np.ndarray, stresses: np.ndarray
+    ) -> None:
+        """`shape` is the sum of the modes, and `stresses` what it exerts on each piece's walls."""
+        mesh, self._shape = problem.mesh, shape
+        self._pieces = pieces = Pieces(mesh)
+        self._volumes = assemble(TestFunctions(Z)[2] * ufl.dx).dat[2].data_ro
+        self._amounts = pieces.total(self._volumes * shape)
+        forces = np.reshape(
+            [pieces.areas(each.tags(mesh)) for each in problem.bcs if isinstance(each, RigidPlate)],
+            (-1, pieces.count),
+        ) * np.where(self._amounts > 0, stresses, 0)
+        loading = np.flatnonzero(forces.any(axis=0))
+        alone = np.setdiff1d(np.flatnonzero(self._amounts), loading)
+        # Each sum of modes is a row of weights, one for each piece.
+        units = np.equal.outer(np.r_[alone, loading], np.arange(pieces.count)).astype(float)
+        decided, self._floating = units[:0], units
+        if len(loading):
+            decided = orth(forces[:, loading].T, 1e-10).T @ units[len(alone) :]
+            floating = block_diag(np.eye(len(alone)), null_space(forces[:, loading], 1e-10).T)
+            decided, self._floating = mesh.comm.bcast((decided, floating @ units))
+        self.modes = [self._add(Function(Z), weights) for weights in units]
+        self.on_plates = [self._add(Function(Z), weights) for weights in decided]
 
     @classmethod
-    def find(cls, problem: BiotProblem, Z: Space, undrained: bool) -> "PressureMode | None":
-        """Return the mode of the present material, if it has one."""
-        mesh, coefficients = problem.mesh, problem.medium.arrays()
-        comm, alpha = mesh.comm, coefficients.alpha[: mesh.cell_set.size]
-        if not (undrained or problem.is_sealed):
+    def find(cls, problem: BiotProblem, Z: Space, undrained: bool) -> "PressureModes | None":
+        """Return the modes of the present material, if it has any."""
+        material, pieces = problem.medium.arrays(), Pieces(problem.mesh)
+        owned = slice(problem.mesh.cell_set.size)
+        found = np.ones(pieces.count, dtype=bool) if undrained else sealed_pieces(problem)
+        if found.any():
+            found &= pieces.total(material.storage[owned] > 0) == 0
+        if not found.any():
             return None
-        if comm.allreduce(coefficients.storage.any(), MPI.LOR):
-            return None
-        least = comm.allreduce(alpha.min(initial=np.inf), MPI.MIN)
-        most = comm.allreduce(alpha.max(initial=0), MPI.MAX)
-        if undrained and least == 0:
+        alpha = material.alpha[owned]
+        least, most = pieces.extremes(alpha)
+        if undrained and not least[found].all():
             raise InputError(
                 "Where biot_coefficient is 0 and biot_modulus is infinite, the undrained pressure "
                 "has no value. Take a step that is not zero, or give a finite biot_modulus."
             )
-        if most > 0 and not (_is_confined(problem) and (undrained or most - least < 1e-12 * most)):
+        is_even = undrained | (most - least < 1e-12 * most)
+        found &= (most == 0) | (is_even & _confined_pieces(problem))
+        if not found.any():
             return None
-        state = Function(Z)
-        state.dat[2].data_wo[:] = most / alpha if undrained else 1
-        has_plates = any(isinstance(condition, RigidPlate) for condition in problem.bcs)
-        return cls(state, loads_plates=has_plates and most > 0)
+        shape = found[pieces.of_cell].astype(float)
+        if undrained:
+            np.divide(most[pieces.of_cell], alpha, out=shape, where=shape > 0)
+        return cls(problem, Z, shape, most)
 
-    def mean_pressure(self, state: Function) -> float:
-        """The amount of the mode that has the same mean pressure as a state."""
-        return pairing(self._volumes, state) / pairing(self._volumes, self.state)
+    @property
+    def floats(self) -> bool:
+        """Whether there is a sum of the modes that nothing decides."""
+        return len(self._floating) > 0
 
-    def restore(self, state: Function, mean_pressure: float) -> None:
-        """Add the mode to a state until it has a given `mean_pressure`."""
-        add(state, mean_pressure - self.mean_pressure(state), self.state)
+    def mean_pressure(self, state: Function) -> np.ndarray:
+        """The integral of the pressure, with the weights of each floating sum."""
+        return self._floating @ self._pieces.total(self._volumes * state.dat[2].data_ro)
+
+    def restore(self, state: Function, mean_pressure: np.ndarray) -> None:
+        """Add floating sums to a state until it has a given `mean_pressure`."""
+        gram = (self._floating * self._amounts) @ self._floating.T
+        amounts = np.linalg.solve(gram, mean_pressure - self.mean_pressure(state))
+        self._add(state, amounts @ self._floating)
 
     def check(self, residual: Cofunction, trial: Function, dt: float) -> None:
         """Raise an error if fluid has nowhere to go.
 
         `residual` is that of `trial`, a state that meets the boundary conditions.
         """
-        gains = residual.dat[2].data_ro * self.state.dat[2].data_ro
-        rounding = 1e-14 * abs(trial.dat[0].data_ro).sum()
-        net, allowed = trial.comm.allreduce(
-            np.array([gains.sum(), BALANCED * abs(gains).sum() + rounding])
-        )
-        if abs(net) > allowed:
-            rate = f" (a rate of {net / dt:.6g})" if dt else ""
-            raise InputError(
-                f"Sources and boundaries give a net inflow of {net:.6g}{rate} in this step, and "
-                "nothing takes the fluid: the body is confined, cannot drain, and has no storage. "
-                "Balance the inflow, drain or free a boundary, or give a finite biot_modulus."
-            )
+        pieces, gains = self._pieces, residual.dat[2].data_ro * self._shape
+        rounding = 1e-14 * trial.comm.allreduce(abs(trial.dat[0].data_ro).sum())
+        net, gross = pieces.total(gains), pieces.total(abs(gains))
+        for weights in self._floating:
+            if abs(weights @ net) > BALANCED * abs(weights) @ gross + rounding:
+                piece = int(abs(weights * net).argmax())
+                rate = f" (a rate of {net[piece] / dt:.6g})" if dt else ""
+                raise InputError(
+                    f"Sources and boundaries give a net inflow of {net[piece]:.6g}{rate} in this "
+                    f"step, and nothing takes the fluid: {pieces.describe(piece)} is confined, "
+                    "cannot drain, and has no storage. Balance the inflow, drain or free a "
+                    "boundary, or give a finite biot_modulus."
+                )
+
+    def _add(self, state: Function, weights: np.ndarray) -> Function:
+        state.dat[2].data[:] += weights[self._pieces.of_cell] * self._shape
+        return state
+
+
+def sealed_pieces(problem: BiotProblem) -> np.ndarray:
+    """Say of each piece of the mesh whether no condition lets the pressure drive fluid out."""
+    mesh = problem.mesh
+    return ~Pieces(mesh).reached_by(each.tags(mesh) for each in problem.bcs if each.drains)
 
 
 def add(state: Function | Cofunction, amount: float, mode: Function | Cofunction) -> None:
@@ -199,13 +220,13 @@ def add(state: Function | Cofunction, amount: float, mode: Function | Cofunction
 
 
 def solver_basis(
-    Z: Space, rigid: Sequence[Function], pressure: PressureMode | None
+    Z: Space, rigid: Sequence[Function], pressure: PressureModes | None
 ) -> MixedVectorSpaceBasis | None:
     """Return the null space as Firedrake's solvers take it."""
     if not rigid and pressure is None:
         return None
     bases = list(Z)
-    for field, modes in [(0, rigid), (2, [] if pressure is None else [pressure.state])]:
+    for field, modes in [(0, rigid), (2, [] if pressure is None else pressure.modes)]:
         if modes:
             vectors = [mode.subfunctions[field].copy(deepcopy=True) for mode in modes]
             bases[field] = VectorSpaceBasis(vectors, comm=Z.comm)
@@ -213,22 +234,20 @@ def solver_basis(
     return MixedVectorSpaceBasis(Z, bases)
 
 
-def _is_confined(problem: BiotProblem) -> bool:
-    mesh = problem.mesh
-    held = sum(
-        len(Facets(mesh, condition.tags(mesh)).keys)
-        for condition in problem.bcs
-        if isinstance(condition, Displacement | NormalDisplacement | RigidPlate)
-    )
-    return mesh.comm.allreduce(len(Facets(mesh, "on_boundary").keys) - held) == 0
+def _confined_pieces(problem: BiotProblem) -> np.ndarray:
+    mesh, pieces = problem.mesh, Pieces(problem.mesh)
+    boundary = Facets(mesh, "on_boundary")
+    is_free = np.ones(len(boundary.keys), dtype=bool)
+    for condition in problem.bcs:
+        if isinstance(condition, Displacement | NormalDisplacement | RigidPlate):
+            is_free &= ~np.isin(boundary.keys, Facets(mesh, condition.tags(mesh)).keys)
+    return pieces.total(is_free, boundary) == 0
 
 
-def _spins(dim: int) -> np.ndarray:
-    """The matrices of unit rotations about the z axis, or about x, y and z."""
-    spins = np.zeros((dim * (dim - 1) // 2, dim, dim))
-    for spin, (i, j) in zip(spins[::-1], combinations(range(dim), 2), strict=True):
-        spin[i, j], spin[j, i] = (-1) ** (j - i), -((-1) ** (j - i))
-    return spins
+def _displaced(Z: Space, displacement: ufl.core.expr.Expr) -> Function:
+    state = Function(Z)
+    interpolate_displacement(state.subfunctions[0], displacement)
+    return state
 
 
 def _listed(numbers: np.ndarray) -> str:

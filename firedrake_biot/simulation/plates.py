@@ -15,7 +15,7 @@ from firedrake_biot.model.conditions import RigidPlate
 from firedrake_biot.model.dirichlet import NormalBC
 from firedrake_biot.model.geometry import Facets, diameter
 from firedrake_biot.model.problem import BiotProblem
-from firedrake_biot.simulation.nullspace import PressureMode, add, pairing
+from firedrake_biot.simulation.nullspace import PressureModes, add, pairing
 
 
 class Plates:
@@ -24,7 +24,7 @@ class Plates:
     Parameters
     ----------
     rigid_modes
-        The rigid motions of the whole body. No force decides that part of the plates' motion.
+        The rigid motions of the body's pieces. No force decides that part of the plates' motion.
 
     Attributes
     ----------
@@ -63,13 +63,13 @@ class Plates:
         self,
         solve: Callable[[], None],
         residual: Callable[[], Cofunction],
-        pressure: PressureMode | None,
+        pressure: PressureModes | None,
     ) -> None:
         """Move the plates of a solved state until they carry their forces.
 
-        In a body that they confine, the fluid's volume and the level of `pressure` balance too.
+        In a piece that they confine, the fluid's volume and the level of `pressure` balance too.
         """
-        levels = [pressure.state] if pressure is not None and pressure.loads_plates else []
+        levels = [] if pressure is None else pressure.on_plates
         tests = self._tests + levels
 
         def imbalance() -> np.ndarray:

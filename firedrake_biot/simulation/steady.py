@@ -10,10 +10,11 @@ from mpi4py import MPI
 from firedrake_biot.errors import ConvergenceError, InputError
 from firedrake_biot.model.conditions import Flux, Leakage
 from firedrake_biot.model.geometry import Facets, diameter
+from firedrake_biot.model.pieces import Pieces
 from firedrake_biot.model.problem import BiotProblem
 from firedrake_biot.simulation.balance import injected_rates
 from firedrake_biot.simulation.equations import Equations, Kind
-from firedrake_biot.simulation.nullspace import BALANCED
+from firedrake_biot.simulation.nullspace import BALANCED, sealed_pieces
 
 
 def solve_steady(
@@ -21,8 +22,8 @@ def solve_steady(
 ) -> int:
     """Solve with equations from `create`, and return the most iterations that a solve took."""
     shortest, longest = _drainage_times(problem)
-    if problem.is_sealed:
-        _check_inflow(problem)
+    if (sealed := sealed_pieces(problem)).any():
+        _check_inflow(problem, sealed)
         return _settle(create("transient"), previous, 1e3 * longest)
     equations, dt = create("steady"), 100 * longest
     # Where the flow is far quicker than dt it swamps the norm, and the rest needs a second pass.
@@ -34,19 +35,27 @@ def _drainage_times(problem: BiotProblem) -> tuple[float, float]:
     mesh, material, size = problem.mesh, problem.medium.arrays(), diameter(problem.mesh)
     storage = material.storage + 1 / (material.lame + 2 * material.shear)
     resistance = np.einsum("cii->c", material.resistivity) * size
-    leaks = [each.least_leakance(mesh) for each in problem.bcs if isinstance(each, Leakage)]
-    if len(leaks) == sum(condition.drains for condition in problem.bcs) > 0:
-        slowest = resistance.max(initial=0) + 1 / max(leaks)
-    else:
-        slowest = resistance.max(initial=0)
+    slowest = resistance.max(initial=0) + _outlet_resistance(problem)
     return (
         size * mesh.comm.allreduce((storage * resistance).min(initial=np.inf), MPI.MIN),
         size * np.prod(np.max(mesh.comm.allgather([storage.max(initial=0), slowest]), axis=0)),
     )
 
 
+def _outlet_resistance(problem: BiotProblem) -> float:
+    """Bound the resistance of the easiest way out, over the pieces that have one."""
+    mesh, pieces = problem.mesh, Pieces(problem.mesh)
+    easiest = np.full(pieces.count, np.inf)
+    for condition in problem.bcs:
+        if condition.drains:
+            skin = 1 / condition.least_leakance(mesh) if isinstance(condition, Leakage) else 0
+            reached = pieces.reached_by([condition.tags(mesh)])
+            easiest[reached] = easiest[reached].clip(max=skin)
+    return easiest[easiest < np.inf].max(initial=0)
+
+
 def _settle(equations: Equations, previous: Function, dt: float) -> int:
-    """Take long steps, since the fluid that a sealed body holds decides its pressure."""
+    """Take long steps, since the fluid that a sealed piece holds decides its pressure."""
     state, counts, changes = equations.state, [], []
     start = previous.copy(deepcopy=True)
     try:
@@ -64,16 +73,17 @@ def _settle(equations: Equations, previous: Function, dt: float) -> int:
     )
 
 
-def _check_inflow(problem: BiotProblem) -> None:
-    mesh, rates = problem.mesh, [injected_rates(problem)]
+def _check_inflow(problem: BiotProblem, sealed: np.ndarray) -> None:
+    mesh, pieces, rates = problem.mesh, Pieces(problem.mesh), injected_rates(problem)
+    net, gross = pieces.total(rates), pieces.total(abs(rates))
     for condition in problem.bcs:
         if isinstance(condition, Flux):
             facets = Facets(mesh, condition.tags(mesh))
-            rates.append(-facets.integrals(condition.expression(mesh), condition.measure(mesh)))
-    inflows = np.concatenate(rates)
-    net, gross = mesh.comm.allreduce(np.array([inflows.sum(), abs(inflows).sum()]))
-    if abs(net) > BALANCED * gross:
+            rates = facets.integrals(condition.expression(mesh), condition.measure(mesh))
+            net, gross = net - pieces.total(rates, facets), gross + pieces.total(abs(rates), facets)
+    for piece in np.flatnonzero(sealed & (abs(net) > BALANCED * gross)).tolist():
         raise InputError(
-            f"Sources and boundaries give a net inflow of {net:.6g} in a unit of time, and nothing "
-            "takes the fluid, so there is no steady state. Balance the inflow, or drain a boundary."
+            f"Sources and boundaries give a net inflow of {net[piece]:.6g} in a unit of time, and "
+            "nothing takes the fluid, so there is no steady state. Balance the inflow, or drain a "
+            f"boundary of {pieces.describe(piece)}."
         )
