@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable
 from copy import copy
 from itertools import combinations
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
@@ -17,10 +18,14 @@ from firedrake_biot.model.drag import DRAGS, CellDrag, centroid_offset
 from firedrake_biot.model.drains import Drains
 from firedrake_biot.model.medium import Materials, Medium
 from firedrake_biot.model.mesh import check_mesh
+from firedrake_biot.model.mesh_watch import MeshWatch
 from firedrake_biot.model.spaces import Space, check_space
 from firedrake_biot.model.tables import tables_in
 from firedrake_biot.model.values import Settled, Value, as_data, as_expression, as_numbers
 from firedrake_biot.model.wells import Well, WellSource
+
+# The times to which solvers have moved their problems' Constants.
+_LEFT_AT: WeakKeyDictionary[Constant, float] = WeakKeyDictionary()
 
 
 class BiotProblem(Settled):
@@ -46,7 +51,8 @@ class BiotProblem(Settled):
         The effective stress where the displacement is zero: a symmetric tensor, with tension
         positive. In 2D it may be 3 x 3, to give the stress out of the plane.
     time
-        A Constant that the solver advances, for loads that depend on time.
+        A Constant that the solver advances, for loads that depend on time. A solver starts at
+        the value that it has now.
     drag
         "adapted" changes Darcy's drag in cells that are flat, in shape or in resistance, so that
         they drain as they should. "plain" keeps the Raviart-Thomas element as it is, for study.
@@ -72,6 +78,7 @@ class BiotProblem(Settled):
         check_choice("drag", drag, DRAGS)
         vector = (mesh.geometric_dimension,)
         self.mesh, self.material, self.drag = mesh, material, drag
+        self._watch = MeshWatch(mesh)
         self.medium = Medium(mesh, material)
         self.cell_drag = CellDrag(self.medium, drag)
         self.bcs = tuple(bcs) if isinstance(bcs, Iterable) else (bcs,)
@@ -85,6 +92,7 @@ class BiotProblem(Settled):
                 f"time is {time!r}. Give a scalar Constant, for the solver to advance."
             )
         self.start_time = float(self.time)
+        self.inherits_time = _LEFT_AT.get(self.time) == self.start_time
         self._check_conditions()
         self._check_density()
         self._place_wells(tuple(wells) if isinstance(wells, Iterable) else (wells,))
@@ -99,6 +107,7 @@ class BiotProblem(Settled):
         A table that jumps at this time takes its earlier value, unless `after_jump`.
         """
         self.set_clock(time, after_jump)
+        self._watch.check()
         for condition in self.bcs:
             condition.check(self.mesh)
         for part in filter(None, [self._well_source, self.drains]):
@@ -107,6 +116,10 @@ class BiotProblem(Settled):
     def set_clock(self, time: float, after_jump: bool) -> None:
         """The part of `set_time` that cannot fail."""
         self.time.assign(time)
+        if time != self.start_time or self.inherits_time:
+            _LEFT_AT[self.time] = float(time)
+        else:
+            _LEFT_AT.pop(self.time, None)
         for table in self.tables:
             table.assign(table.value_at(time, after_jump=after_jump))
 

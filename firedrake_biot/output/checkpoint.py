@@ -2,7 +2,8 @@
 
 A mesh that `CheckpointFile` loads has no hierarchy, so the user builds the mesh again, and the
 file holds only what is needed to find each cell in it. docs/output.md gives the format. Files of
-every format must load for ever: add names freely, and raise `FORMAT` for any other change.
+every format must load for ever: add names that a reader may ignore, and raise `FORMAT` for any
+other change.
 """
 
 import json
@@ -23,7 +24,7 @@ from firedrake_biot.output.files import Draft, StrPath, check_name, fail_togethe
 from firedrake_biot.output.matching import CellLayout, CellMatch
 from firedrake_biot.output.sampling import common_mesh, vertices_and_cells
 
-FORMAT = 1
+FORMAT = 2
 _GROUP = "firedrake_biot"
 _DAMAGED = "it is cut short, damaged or not a checkpoint. Use an earlier one, or copy it again."
 _REBUILD = "Build the mesh from the same file, with the same refinements, as the run that saved it."
@@ -39,7 +40,7 @@ def save_checkpoint(
     path
         The HDF5 file. All ranks must give the same one.
     functions
-        Functions on one mesh, by name, in BR1, RT1, CG1 or DG0.
+        Functions on one mesh, by name, in BR1, RT1, CG1, DG0 or the trace space of degree 0.
     scalars
         Numbers by name, such as the time.
 

@@ -66,8 +66,8 @@ class CellMatch:
 class CellLayout:
     """Where a Function's coefficients lie in a cell: at the vertices, on the facets or inside.
 
-    Facet i is opposite vertex i. Its coefficient is a flux along the normal that the order of the
-    facet's vertices defines, and so changes sign when two of them are swapped.
+    Facet i is opposite vertex i. Except in a trace space, its coefficient is a flux along the
+    normal that the order of the facet's vertices defines, and changes sign when two are swapped.
 
     Attributes
     ----------
@@ -81,6 +81,7 @@ class CellLayout:
         ("Raviart-Thomas", 1): "RT1",
         ("Lagrange", 1): "CG1",
         ("Discontinuous Lagrange", 0): "DG0",
+        ("HDiv Trace", 0): "Trace0",
     }
 
     def __init__(self, name: str, function: Function) -> None:
@@ -93,7 +94,7 @@ class CellLayout:
             )
         self.signature = f"{family}{list(function.ufl_shape)}"
         self._function, self._nodes = function, space.cell_node_map().values_with_halo
-        self._block_size = space.block_size
+        self._block_size, self._has_fluxes = space.block_size, family != "Trace0"
         dimension = space.mesh().geometric_dimension
         finat_element = getattr(space.finat_element, "base_element", space.finat_element)
         dofs = finat_element.entity_dofs()
@@ -110,8 +111,8 @@ class CellLayout:
         """Return the Function's data, given the coefficients of cells with permuted vertices."""
         values, cells = saved.copy(), np.arange(len(saved))[:, None, None]
         values[:, self._at_vertices] = saved[cells, self._at_vertices[vertex_order]]
-        fluxes = saved[cells, self._on_facets[vertex_order]]
-        values[:, self._on_facets] = _facet_signs(vertex_order)[:, :, None, None] * fluxes
+        signs = _facet_signs(vertex_order)[:, :, None, None] if self._has_fluxes else 1
+        values[:, self._on_facets] = signs * saved[cells, self._on_facets[vertex_order]]
         shape = self._function.dat.data_ro_with_halos.shape
         data = np.zeros((shape[0], self._block_size))
         data[self._nodes] = values

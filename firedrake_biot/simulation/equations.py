@@ -36,8 +36,8 @@ class Equations:
     kind
         "undrained" lets no fluid move. "steady" leaves out the storage, and then dt only weighs
         the flow against the solid, for the preconditioner and the norm.
-    datum
-        A displacement whose stress acts, though it is no part of the state.
+    kept_forces
+        The `forces` of a `KeptStress`, which acts though it is no part of the state.
     """
 
     def __init__(
@@ -49,7 +49,7 @@ class Equations:
         options_prefix: str,
         *,
         kind: Kind = "transient",
-        datum: Function | None = None,
+        kept_forces: Function | None = None,
     ) -> None:
         Z, mesh = state.function_space(), problem.mesh
         self.problem, self.state, self.kind = problem, state, kind
@@ -57,7 +57,7 @@ class Equations:
         self._write_operator()
         self._previous = Function(Z) if kind == "steady" else previous
         self._stored = stored_fluid(Z, problem, self._previous)
-        self._loads, self._datum = Loads(Z, load_terms(Z, problem, self._dt)), datum
+        self._loads, self._kept_forces = Loads(Z, load_terms(Z, problem, self._dt)), kept_forces
         self._bcs = strong_conditions(Z, problem)
         if kind == "undrained":
             self._bcs = [bc for bc in self._bcs if bc.function_space_index() == 0]
@@ -98,7 +98,12 @@ class Equations:
     def reactions(self) -> Cofunction:
         """The residual for the present loads. Where the solid is held, that is the reaction."""
         self._update_loads()
+        self._subtract_kept_forces()
         return self._residual()
+
+    def elastic_forces(self, displacement: Function) -> np.ndarray:
+        """The force on each owned coefficient that a displacement takes, with no pressure."""
+        return self._solid_action(displacement).dat[0].data_ro
 
     @cached_property
     def _unconstrained(self) -> BiotSystem:
@@ -131,8 +136,10 @@ class Equations:
     def _update_loads(self) -> None:
         self.problem.medium.arrays()
         self._loads.update()
-        if self._datum is not None:
-            self._loads.total.dat[0].data[:] -= self._solid_action(self._datum).dat[0].data_ro
+
+    def _subtract_kept_forces(self) -> None:
+        if self._kept_forces is not None:
+            self._loads.total.dat[0].data[:] -= self._kept_forces.dat.data_ro
 
     def solve(self, dt: float) -> int:
         """Solve for the loads as they now are, and return the most iterations that a solve took.
@@ -150,6 +157,7 @@ class Equations:
         if rigid.modes:
             rigid.check(self._loads.total)
             mean_motion = rigid.mean_motion(state)
+        self._subtract_kept_forces()  # after the check, since they can leave nothing but rounding
         if floating is not None:
             mean_pressure = floating.mean_pressure(state)
             self._check_inflow(floating, dt)

@@ -8,6 +8,7 @@ from firedrake import Function
 
 from firedrake_biot.model.drag import DragShape, plain_bulge
 from firedrake_biot.model.geometry import Cells
+from firedrake_biot.model.medium import Coefficients
 from firedrake_biot.model.problem import BiotProblem
 
 
@@ -37,14 +38,20 @@ class LocalDisplacement:
         gradient = gradient @ cells.gradients
         return _in_3d(gradient + gradient.swapaxes(1, 2)) / 2
 
+    def stress(self, material: Coefficients) -> np.ndarray:
+        """The mean effective stress that the strain gives in each cell, 3 x 3."""
+        indices, strain = self._cells.indices, self.strain()
+        bulk = material.lame[indices] * np.einsum("cii->c", strain)
+        return 2 * material.shear[indices, None, None] * strain + bulk[:, None, None] * np.eye(3)
+
 
 class LocalFields:
     """What follows from a state in some cells. Every member is collective.
 
     Parameters
     ----------
-    datum
-        A displacement whose stress acts, though it is no part of the state.
+    kept_stress
+        An effective stress in each cell that acts, though it is no part of the state.
     flowing
         False for an undrained state, in which the drains take nothing.
 
@@ -59,10 +66,11 @@ class LocalFields:
         problem: BiotProblem,
         cells: Cells,
         state: Function,
-        datum: Function | None = None,
+        kept_stress: Function | None = None,
         flowing: bool = True,
     ) -> None:
-        self._problem, self.cells, self._datum, self.flowing = problem, cells, datum, flowing
+        self._problem, self.cells, self.flowing = problem, cells, flowing
+        self._kept_stress = kept_stress
         self._u, self._w, self._p = state.subfunctions
         self._material = problem.medium.arrays()
         self.pressure = self._p.dat.data_ro[cells.indices]
@@ -152,12 +160,9 @@ class LocalFields:
 
     def effective_stress(self) -> np.ndarray:
         """The mean effective stress of each cell, 3 x 3."""
-        cells, problem, strain = self.cells, self._problem, self.displacement.strain()
-        if self._datum is not None:
-            strain += LocalDisplacement(cells, self._datum).strain()
-        dilation = np.einsum("cii->c", strain)
-        stress = 2 * self._material.shear[cells.indices, None, None] * strain
-        stress += (self._material.lame[cells.indices] * dilation)[:, None, None] * np.eye(3)
+        cells, problem, stress = self.cells, self._problem, self.displacement.stress(self._material)
+        if self._kept_stress is not None:
+            stress += self._kept_stress.dat.data_ro[cells.indices]
         if problem.in_situ_stress is not None:
             stress += _in_3d(problem.medium.cell_values(problem.in_situ_stress)[cells.indices])
         return stress

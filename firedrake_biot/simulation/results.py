@@ -17,6 +17,7 @@ from firedrake_biot.model.spaces import FIELDS, function_space
 from firedrake_biot.model.tags import FACET_LABEL, Ids, boundary_tags, describe_tags, facet_tags
 from firedrake_biot.model.values import Settled
 from firedrake_biot.simulation.equations import Equations
+from firedrake_biot.simulation.kept_stress import KeptStress
 from firedrake_biot.simulation.local_fields import LocalFields
 from firedrake_biot.simulation.pressures import ShownPressure, limited_pressure
 from firedrake_biot.simulation.reactions import boundary_force
@@ -48,7 +49,7 @@ class Results(Settled):
         self.pressure = self._shown.function
         self._time, self._after_jump = problem.start_time, False
         self._flowing = False  # whether the flux obeys Darcy's law
-        self._datum: Function | None = None
+        self._kept: KeptStress | None = None
 
     @property
     def time(self) -> float:
@@ -108,11 +109,11 @@ class Results(Settled):
 
     def boundary_force(self, ids: Ids) -> np.ndarray:
         """Return the force that loads and supports apply to the boundaries `ids`, a vector."""
-        problem, datum = self.problem, self._datum
+        problem, kept = self.problem, self._kept
         facets = Facets(problem.mesh, boundary_tags(problem.mesh, ids))
         self._refresh()
-        displacement = self.displacement if datum is None else self.displacement + datum
-        return boundary_force(problem, facets, displacement, self._equations.reactions())
+        force = boundary_force(problem, facets, self.displacement, self._equations.reactions())
+        return force if kept is None else force + kept.wall_force(facets)
 
     def boundary_flow(self, ids: Ids) -> float:
         """Return the volume that leaves in a unit of time, through boundaries or drains `ids`."""
@@ -135,4 +136,5 @@ class Results(Settled):
 
     def _local(self, cells: Cells) -> LocalFields:
         self._refresh()
-        return LocalFields(self.problem, cells, self._state, self._datum, self._flowing)
+        kept = None if self._kept is None else self._kept.means
+        return LocalFields(self.problem, cells, self._state, kept, self._flowing)

@@ -1,5 +1,6 @@
 """The solver that a modeller uses."""
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -28,6 +29,7 @@ from firedrake_biot.output.progress import Progress
 from firedrake_biot.simulation.balance import MassBalance, mass_balance
 from firedrake_biot.simulation.control import StepControl, StepTooLong
 from firedrake_biot.simulation.equations import Equations, Kind
+from firedrake_biot.simulation.kept_stress import KeptStress
 from firedrake_biot.simulation.recorder import Monitor, Recorder
 from firedrake_biot.simulation.results import Results
 from firedrake_biot.simulation.schedule import Schedule, as_number, is_among, next_step
@@ -84,6 +86,7 @@ class BiotSolver(Results):
         self._undrained: Equations | None = None
         self._last_step: Step | None = Step(self._state, (), 0)
         self._control: StepControl | None = None
+        self._doubts_time = problem.inherits_time
 
     def __repr__(self) -> str:
         return (
@@ -108,6 +111,7 @@ class BiotSolver(Results):
         with self._transaction():
             if time is not None:
                 self._time, self._after_jump = as_number(time, "time"), False
+                self._doubts_time = False
             self.problem.set_clock(self._time, self._after_jump)
             if displacement is not None:
                 shape = self.displacement.ufl_shape
@@ -126,6 +130,7 @@ class BiotSolver(Results):
     def step(self, dt: float) -> None:
         """Take one step. One of zero gives the undrained response, in which no fluid moves."""
         dt = float(uniform_value(as_time_step(dt)))
+        self._check_start()
         if dt == 0:  # so that chosen steps count the undrained response as part of the change
             self._start_control()
         self._advance(SCHEMES[self._scheme] if dt else backward_euler, dt, self._time + dt)
@@ -180,6 +185,7 @@ class BiotSolver(Results):
         """
         corners = (time for table in self.problem.tables for time in table.times)
         schedule = Schedule(self._time, end, dt, times, tolerance, output_times, corners)
+        self._check_start(is_idle=schedule.end <= self._time)
         recorder = Recorder(self, output, probes, monitor, history)
         recorder.start(schedule.is_output(self._time))
         with Progress(self._time, schedule.end, comm=self._state.comm, show=progress) as bar:
@@ -190,6 +196,7 @@ class BiotSolver(Results):
 
     def solve_steady(self) -> None:
         """Go to the state in which the present loads would leave the body. The time stays."""
+        self._check_start()
         with self._transaction():
             self._drain(self.problem, after_jump=True)
         self._control = None
@@ -198,7 +205,8 @@ class BiotSolver(Results):
         """Bring the ground to rest under its own weight, and count displacement from there.
 
         This is the steady state under gravity, the body force, the in-situ stress and the
-        conditions on the fluid, with the supports at rest. Its stress, pressure and flow remain.
+        conditions on the fluid, with the supports at rest. Its stress, pressure and flow remain,
+        and a later change of stiffness bears only on the displacement since.
 
         Parameters
         ----------
@@ -206,15 +214,13 @@ class BiotSolver(Results):
             Those of the problem's tractions, plates and wells that act already. The others, and
             the source, start afterwards.
         """
-        kept = list(including) if isinstance(including, Iterable) else [including]
-        site = self.problem.before_loading(kept)
+        acting = list(including) if isinstance(including, Iterable) else [including]
+        site = self.problem.before_loading(acting)
+        self._check_start()
         with self._transaction():
             self._drain(site, after_jump=False)
-            datum = self.displacement.copy(deepcopy=True)
-            if self._datum is not None:
-                datum += self._datum
+            self._keep(self._plus_stress(self._kept, self.displacement))
             self.displacement.zero()
-            self._set_datum(datum)
         self._control = None
 
     def mass_balance(self) -> MassBalance:
@@ -232,8 +238,9 @@ class BiotSolver(Results):
         self._shown.take_changes()
         functions = dict(zip(FIELDS, self._state.subfunctions, strict=True))
         scalars = {"time": self._time, "after_jump": self._after_jump, "flowing": self._flowing}
-        if self._datum is not None:
-            functions["datum"], scalars["has_datum"] = self._datum, True
+        if self._kept is not None:
+            functions |= self._kept.functions
+            scalars |= {"has_datum": True, "has_kept_stress": True}
         if self._control is not None:
             functions |= self._control.origin
             scalars |= self._control.scalars
@@ -241,17 +248,23 @@ class BiotSolver(Results):
 
     def load(self, path: StrPath) -> None:
         """Go on from a checkpoint of the same mesh, saved on any number of ranks."""
-        control = StepControl(self.problem, self._state)
-        extras = {"datum": Function(self._state.function_space().sub(0)), **control.origin}
+        control, kept = StepControl(self.problem, self._state), KeptStress.zero(self.problem.mesh)
+        extras = kept.functions | control.origin
         functions = dict(zip(FIELDS, self._state.subfunctions, strict=True)) | extras
         with self._transaction():
             scalars = load_checkpoint(path, functions, optional=extras, required_scalars=["time"])
             self._time, self._after_jump = scalars["time"], bool(scalars.get("after_jump"))
             self._flowing = bool(scalars.get("flowing", True))
-            if self.problem.drains is not None:  # their flows bear on the pressure that is shown
+            self._doubts_time = False
+            # The pressure that is shown needs the drains' flows, and a datum the stiffness.
+            if self.problem.drains is not None or scalars.get("has_datum"):
                 self.problem.set_time(self._time, after_jump=self._after_jump)
-            if scalars.get("has_datum") or self._datum is not None:
-                self._set_datum(extras["datum"] if scalars.get("has_datum") else None)
+            if scalars.get("has_kept_stress"):
+                self._keep(kept.held_by(self.problem))
+            elif scalars.get("has_datum"):  # format 1 has neither the stress nor the stiffness
+                self._keep(self._plus_stress(None, kept.datum))
+            elif self._kept is not None:
+                self._keep(None)
         self._control = control if control.resume(scalars) else None
 
     @property
@@ -262,12 +275,31 @@ class BiotSolver(Results):
         return Equations(
             *(problem or self.problem, self._state, self._previous, self._parameters, self._prefix),
             kind=kind,
-            datum=self._datum,
+            kept_forces=None if self._kept is None else self._kept.forces,
         )
 
-    def _set_datum(self, datum: Function | None) -> None:
-        self._datum, self._undrained = datum, None
+    def _plus_stress(self, kept: KeptStress | None, displacement: Function) -> KeptStress:
+        forces = self._equations.elastic_forces(displacement)
+        return (kept or KeptStress.zero(self.problem.mesh)).plus(self.problem, displacement, forces)
+
+    def _keep(self, kept: KeptStress | None) -> None:
+        self._kept, self._undrained = kept, None
         self._equations = self._create_equations("transient")
+
+    def _check_start(self, is_idle: bool = False) -> None:
+        """Warn if the time is another solver's, and this one is at rest or has nothing to do."""
+        if not self._doubts_time:
+            return
+        self._shown.take_changes()
+        has_moved = any(values.any() for values in self._state.dat.data_ro)
+        if is_idle or not self._state.comm.allreduce(has_moved, MPI.LOR):
+            warnings.warn(
+                f"This solver starts at time {self._time:g}, where another solver left the "
+                "Constant given as time. To start again, assign the first time to it before you "
+                "make the problem. To go on from there, say so with set_state(time=...) or load.",
+                stacklevel=3,
+            )
+        self._doubts_time = False
 
     @contextmanager
     def _transaction(self) -> Iterator[None]:
@@ -275,13 +307,13 @@ class BiotSolver(Results):
         self._last_step = None
         self._shown.take_changes()
         self._previous.assign(self._state)
-        kept = dict(vars(self))
+        attributes = dict(vars(self))
         try:
             self._last_step = Step(self._state, (), 0)
             yield
             self._shown.update(self._flowing)
         except BaseException:
-            vars(self).update(kept)
+            vars(self).update(attributes)
             self._state.assign(self._previous)
             raise
         finally:

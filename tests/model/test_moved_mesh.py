@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from ground import ROCK, column, new_box
+from ground import CONFINED, ROCK, assert_close, column, new_box
 
 import firedrake_biot as biot
 
@@ -18,6 +18,22 @@ def centre_of(mesh):
         mesh.coordinates.dat.data[chosen] = place
 
     return move
+
+
+@pytest.mark.parallel(2)
+def test_steps_and_results_are_refused_until_the_mesh_is_sound():
+    mesh = new_box(2, 1)
+    solver, move = biot.BiotSolver(column(mesh), solver_parameters="direct"), centre_of(mesh)
+    solver.step(0.1)
+    for fault, place in FAULTS.items():
+        move(place)
+        for call in (lambda: solver.step(0.1), solver.solve_steady, solver.effective_stress):
+            with pytest.raises(biot.MeshError, match=fault):
+                call()
+    assert solver.time == 0.1
+    move((0.55, 0.45))
+    solver.solve_steady()
+    assert_close(solver.normal_displacement("top"), -1 / CONFINED)
 
 
 @pytest.mark.parametrize("solved_before", [False, True])

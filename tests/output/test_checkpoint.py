@@ -71,6 +71,20 @@ def test_format_1_loads_for_ever(dim):
     check_loads(Path(__file__).with_name(f"format_1_{dim}d.h5"), mesh)
 
 
+@pytest.mark.parametrize("dim", [2, 3])
+def test_values_on_facets_have_no_direction(dim, tmp_path):
+    def facet_centres(mesh):
+        field = fd.Function(fd.VectorFunctionSpace(mesh, "HDiv Trace", 0))
+        corners = mesh.coordinates.dat.data_ro[mesh.coordinates.cell_node_map().values]
+        field.dat.data[field.cell_node_map().values] = (corners.sum(1)[:, None] - corners) / dim
+        return field
+
+    saved, expected = (facet_centres(shuffled_mesh(dim, seed, refinements=0)) for seed in (0, 1))
+    save_checkpoint(tmp_path / "state.h5", {"centres": saved}, {})
+    load_checkpoint(tmp_path / "state.h5", {"centres": (loaded := fd.Function(expected).zero())})
+    assert_allclose(loaded.dat.data_ro, expected.dat.data_ro, atol=1e-14)
+
+
 def test_loads_when_many_cells_are_centred_on_an_axis(tmp_path):
     mesh = fd.RectangleMesh(1, 40, 1, 0.01, originX=-1, diagonal="crossed")
     save_checkpoint(tmp_path / "state.h5", known_state(mesh), {"time": 0.1})
@@ -123,8 +137,8 @@ def test_refuses_bad_files(mesh, saved):
         bad.write_bytes(contents)
         check_refused(bad, mesh, "cut short, damaged")
     with h5py.File(saved, "a") as file:
-        file["firedrake_biot"].attrs["format"] = 2
-    check_refused(saved, mesh, "format 2.*Upgrade")
+        file["firedrake_biot"].attrs["format"] = 3
+    check_refused(saved, mesh, "format 3.*Upgrade")
 
 
 def test_failed_save_keeps_the_last_file(mesh, saved):
