@@ -79,6 +79,7 @@ class Medium:
     def __init__(self, mesh: MeshGeometry, materials: Materials) -> None:
         self.mesh = mesh
         self._cell_space = with_connected_halo(FunctionSpace(mesh, "DG", 0))
+        with_connected_halo(mesh.coordinates.function_space())  # detectors of change exchange it
         self._materials, self._material_index = self._assign(materials)
         self.properties = {
             name: self._piecewise(name)
