@@ -54,7 +54,7 @@ class Drains:
         self._medium, self._gravity, self._drag = problem.medium, problem.gravity, problem.cell_drag
         self.tags = tuple(tag for drain in drains for tag in drain.tags(mesh))
         self._parts = [
-            (drain.expression(mesh), drain.tags(mesh), Facets(mesh, drain.tags(mesh)))
+            (drain.integrand(mesh), drain.tags(mesh), Facets(mesh, drain.tags(mesh)))
             for drain in drains
         ]
         self.cells = Cells(mesh, np.unique(Facets(mesh, self.tags).cells.indices))

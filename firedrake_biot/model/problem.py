@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
-from firedrake import Constant, DirichletBC, FunctionSpace, MeshGeometry
+from firedrake import Constant, DirichletBC, Function, FunctionSpace, MeshGeometry
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
@@ -16,12 +16,23 @@ from firedrake_biot.model.conditions import FLUID, Condition, Drain
 from firedrake_biot.model.dirichlet import SealedBC, boundary_nodes
 from firedrake_biot.model.drag import DRAGS, CellDrag, centroid_offset
 from firedrake_biot.model.drains import Drains
+from firedrake_biot.model.edges import EdgedData, has_edges
 from firedrake_biot.model.medium import Materials, Medium
 from firedrake_biot.model.mesh import check_mesh
 from firedrake_biot.model.mesh_watch import MeshWatch
 from firedrake_biot.model.spaces import Space, check_space
 from firedrake_biot.model.tables import tables_in
-from firedrake_biot.model.values import Settled, Value, as_data, as_expression, as_numbers
+from firedrake_biot.model.values import (
+    Settled,
+    Value,
+    as_data,
+    as_expression,
+    as_number,
+    as_numbers,
+    expire_halos,
+    functions_in,
+    is_parameter,
+)
 from firedrake_biot.model.wells import Well, WellSource
 
 # The times to which solvers have moved their problems' Constants.
@@ -71,7 +82,7 @@ class BiotProblem(Settled):
         body_force: Value | None = None,
         gravity: Value | None = None,
         in_situ_stress: Value | None = None,
-        time: Constant | None = None,
+        time: Constant | Function | None = None,
         drag: str = "adapted",
     ) -> None:
         check_mesh(mesh)
@@ -82,14 +93,16 @@ class BiotProblem(Settled):
         self.medium = Medium(mesh, material)
         self.cell_drag = CellDrag(self.medium, drag)
         self.bcs = tuple(bcs) if isinstance(bcs, Iterable) else (bcs,)
-        self.source = self._as_load("source", source, ())
-        self.body_force = self._as_load("body_force", body_force, vector)
+        self._edged: list[EdgedData] = []
+        self.source = self._as_integrand("source", source, ())
+        self.body_force = self._as_integrand("body_force", body_force, vector)
         self.gravity = self._as_load("gravity", gravity, vector)
         self.in_situ_stress = None if in_situ_stress is None else self._as_stress(in_situ_stress)
         self.time = Constant(0.0) if time is None else time
-        if not isinstance(self.time, Constant) or self.time.ufl_shape:
+        if not is_parameter(self.time) or self.time.ufl_shape:
             raise InputError(
-                f"time is {time!r}. Give a scalar Constant, for the solver to advance."
+                f"time is {time!r}. Give a scalar Constant, or a Function in the space 'R', "
+                "for the solver to advance."
             )
         self.start_time = float(self.time)
         self.inherits_time = _LEFT_AT.get(self.time) == self.start_time
@@ -98,7 +111,8 @@ class BiotProblem(Settled):
         self._place_wells(tuple(wells) if isinstance(wells, Iterable) else (wells,))
         drains = [condition for condition in self.bcs if isinstance(condition, Drain)]
         self.drains = Drains(self, drains) if drains else None
-        self.tables = tables_in(self._data())
+        data = self._data()
+        self.tables, self._functions = tables_in(data), functions_in(data)
         self.set_time(self.start_time)
 
     def set_time(self, time: float, *, after_jump: bool = False) -> None:
@@ -106,11 +120,12 @@ class BiotProblem(Settled):
 
         A table that jumps at this time takes its earlier value, unless `after_jump`.
         """
-        self.set_clock(time, after_jump)
+        self.set_clock(as_number(time, "time"), after_jump)
+        expire_halos(self._functions)
         self._watch.check()
         for condition in self.bcs:
             condition.check(self.mesh)
-        for part in filter(None, [self._well_source, self.drains]):
+        for part in filter(None, [*self._edged, self._well_source, self.drains]):
             part.update()
 
     def set_clock(self, time: float, after_jump: bool) -> None:
@@ -258,6 +273,14 @@ class BiotProblem(Settled):
 
     def _as_load(self, name: str, value: Value | None, shape: tuple[int, ...]) -> Expr | None:
         return None if value is None else self._on_mesh(name, as_data(value, name, shape))
+
+    def _as_integrand(self, name: str, value: Value | None, shape: tuple[int, ...]) -> Expr | None:
+        """A load on the cells, which keeps its total and its moment even if it jumps in one."""
+        load = self._as_load(name, value, shape)
+        if load is None or not has_edges(load):
+            return load
+        self._edged.append(EdgedData(load, f"The {name}", self.mesh, None, degree=1))
+        return self._edged[-1].integrand
 
 
 def dirichlet_bcs(Z: Space, problem: BiotProblem) -> list[DirichletBC]:

@@ -19,7 +19,14 @@ from firedrake_biot.model.mesh import mesh_levels
 from firedrake_biot.model.problem import BiotProblem
 from firedrake_biot.model.spaces import FIELDS, interpolate_displacement
 from firedrake_biot.model.tables import SAME_TIME
-from firedrake_biot.model.values import Value, as_data, uniform_value
+from firedrake_biot.model.values import (
+    Value,
+    as_data,
+    as_number,
+    expire_halos,
+    functions_in,
+    uniform_value,
+)
 from firedrake_biot.model.wells import Well
 from firedrake_biot.output.checkpoint import load_checkpoint, save_checkpoint
 from firedrake_biot.output.files import StrPath
@@ -32,7 +39,7 @@ from firedrake_biot.simulation.equations import Equations, Kind
 from firedrake_biot.simulation.kept_stress import KeptStress
 from firedrake_biot.simulation.recorder import Monitor, Recorder
 from firedrake_biot.simulation.results import Results
-from firedrake_biot.simulation.schedule import Schedule, as_number, is_among, next_step
+from firedrake_biot.simulation.schedule import Schedule, is_among, next_step
 from firedrake_biot.simulation.schemes import SCHEMES, Scheme, Step, backward_euler, sdirk2
 from firedrake_biot.simulation.steady import solve_steady
 from firedrake_biot.simulation.step_system import StepSystem
@@ -115,11 +122,13 @@ class BiotSolver(Results):
             self.problem.set_clock(self._time, self._after_jump)
             if displacement is not None:
                 shape = self.displacement.ufl_shape
-                interpolate_displacement(
-                    self.displacement, as_data(displacement, "displacement", shape)
-                )
+                displacement = as_data(displacement, "displacement", shape)
+                expire_halos(functions_in([displacement]))
+                interpolate_displacement(self.displacement, displacement)
             if pressure is not None:
-                self._state.sub(2).interpolate(as_data(pressure, "pressure", ()))
+                pressure = as_data(pressure, "pressure", ())
+                expire_halos(functions_in([pressure]))
+                self._state.sub(2).interpolate(pressure)
                 self.flux.zero()
                 self._flowing = False
             for name, values in zip(FIELDS, self._state.dat.data_ro, strict=True):

@@ -79,7 +79,7 @@ def _check_inflow(problem: BiotProblem, sealed: np.ndarray) -> None:
     for condition in problem.bcs:
         if isinstance(condition, Flux):
             facets = Facets(mesh, condition.tags(mesh))
-            rates = facets.integrals(condition.expression(mesh), condition.measure(mesh))
+            rates = facets.integrals(condition.integrand(mesh), condition.measure(mesh))
             net, gross = net - pieces.total(rates, facets), gross + pieces.total(abs(rates), facets)
     for piece in np.flatnonzero(sealed & (abs(net) > BALANCED * gross)).tolist():
         raise InputError(

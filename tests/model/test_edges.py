@@ -85,6 +85,7 @@ def test_a_moving_load_keeps_its_force_and_its_moment():
 @pytest.mark.parallel(2)
 def test_a_moving_load_in_parallel():
     test_a_moving_load_keeps_its_force_and_its_moment()
+    test_a_moving_source_and_body_force()
     test_edges_that_are_too_intricate_get_a_warning()
 
 
@@ -93,8 +94,9 @@ def test_a_moving_load_in_parallel():
     [
         lambda value: biot.Pressure(value, "top"),
         lambda value: biot.Leakage(value, 1.0, "top"),
+        lambda value: biot.Drain(value, "seam"),
     ],
-    ids=["pressure", "leakance"],
+    ids=["pressure", "leakance", "drain"],
 )
 def test_a_condition_on_the_fluid_acts_with_its_mean_over_each_facet(condition):
     def flow(value):
@@ -105,6 +107,27 @@ def test_a_condition_on_the_fluid_acts_with_its_mean_over_each_facet(condition):
     x = fd.SpatialCoordinate(box(2, 1))[0]
     mean = fd.Function(fd.FunctionSpace(box(2, 1), "DG", 0)).interpolate(where(x < 0.25, 4) + 1)
     assert_close(flow(where(x < 0.01, 100) + 1), flow(mean))
+
+
+def test_a_moving_source_and_body_force():
+    mesh, edge = box(2, 1), biot.LoadTable([0, 1], [0.1, 0.9])
+    strip, base = moving_strip(mesh, edge), biot.Displacement((0, 0), "base")
+    problem = biot.BiotProblem(
+        mesh, biot.Material(**ROCK), base, source=strip, body_force=(0, strip)
+    )
+    solver = biot.BiotSolver(problem)
+    for _ in range(2):
+        solver.step(0.5)
+        totals = solver.mass_balance().totals()
+        assert_close([totals["injected"], totals["stored"]], 0.005)
+        assert_close(solver.boundary_force("base"), [0, -0.01])
+
+
+def test_a_narrow_inflow_balances_a_source_in_the_steady_state():
+    bcs = [*confined(2), biot.Flux(-moving_strip(box(2, 1), 0.3), "top")]
+    solver = biot.BiotSolver(biot.BiotProblem(box(2, 1), biot.Material(**ROCK), bcs, source=-0.01))
+    solver.solve_steady()
+    assert_close(solver.boundary_flow("top"), -0.01)
 
 
 def test_a_form_follows_its_constants_without_set_time():

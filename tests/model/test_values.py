@@ -156,6 +156,16 @@ def test_a_stock_solver_follows_a_time_step_in_the_real_space():
         assert_close(state.sub(2), solved(problem, dt=size).pressure)
 
 
+def test_the_clock_may_be_in_the_real_space():
+    def run(clock):
+        solver = biot.BiotSolver(column(box(2, 1), fd.sin(clock), time=clock))
+        solver.run(clock + 1, dt=0.5)
+        assert float(clock) == solver.time == 1.5
+        return solver
+
+    assert difference(run(field(0.5, "R", 0)), run(fd.Constant(0.5))) < 1e-6
+
+
 def graded(family, degree, **options):
     def form(tensor):
         space = fd.TensorFunctionSpace(box(2, 1), family, degree, **options)
@@ -248,9 +258,10 @@ def test_a_write_through_a_kept_array_reaches_the_halo():
     """The first solver sees each write as a change, and the second finds it at its start."""
 
     def run(keep):
-        modulus, load, outflow = fields = [field(1.0, "CG", 1) for _ in range(3)]
+        modulus, load, outflow, head = fields = [field(1.0, "CG", 1) for _ in range(4)]
         arrays = [each.dat.data for each in fields]
         bcs = [*confined(2), biot.NormalTraction(-load, "top"), biot.Flux(outflow, "top")]
+        bcs.append(biot.Drain(head, ("seam", "wall")))
         material = biot.Material(**ROCK | {"youngs_modulus": modulus})
         solvers = [solved(biot.BiotProblem(box(2, 1), material, bcs, source=load))]
         for size in (3.0, 0.5):
