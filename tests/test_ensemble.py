@@ -64,7 +64,8 @@ def test_a_member_works_while_the_first_rank_waits(folder):
     if ensemble.ensemble_rank == 1:
         problem = column(new_box(2, 1, comm=ensemble.comm))
         solver = biot.BiotSolver(problem)
-        history = solver.run(1.0, dt=1.0, output=folder / "run.pvd", probes={"centre": (0.4, 0.4)})
+        history, probes = biot.History(), {"centre": (0.4, 0.4)}
+        solver.run(1.0, dt=1.0, output=folder / "run.pvd", probes=probes, history=history)
         history.save_csv(folder / "history.csv")
         biot.plot_history(history, folder / "history.png")
         biot.plot_field(solver.pressure, folder / "pressure.png")

@@ -115,6 +115,7 @@ def test_solvers_on_one_mesh_do_not_disturb_each_other():
 def test_a_dropped_solver_is_freed(preset):
     solver = solved(column(box(2, 1)), preset)
     parts = [solver, solver.problem.medium, solver.pressure.dat, solver.ksp.pc.getPythonContext()]
+    parts += getattr(parts[-1], "unknowns", [])  # those of assembled levels
     references = [weakref.ref(part) for part in parts]
     del solver, parts
     for _ in range(3):  # each pass frees PETSc objects, which held Python's

@@ -59,7 +59,7 @@ def _boundary(mesh: MeshGeometry) -> np.ndarray:
     outward = slopes.sum(axis=1)
     height = 1 / np.linalg.norm(outward, axis=1)
 
-    vectors = [(name, float, (dim, dim)) for name in ("corners", "slopes")]
+    vectors: list[tuple] = [(name, float, (dim, dim)) for name in ("corners", "slopes")]
     vectors += [(name, float, (dim,)) for name in ("centre", "normal")]
     facets = np.empty(len(cells), [*vectors, ("radius", float), ("gap", float)])
     facets["corners"], facets["slopes"] = corners, slopes

@@ -34,7 +34,8 @@ class Recorder:
         self._series = (
             output if isinstance(output, ParaViewSeries | None) else ParaViewSeries(output)
         )
-        self.history = History(solver.problem.mesh.comm) if history is None else history
+        self.history = History() if history is None else history
+        self.history.default_to(solver.problem.mesh.comm)
 
     def start(self, write: bool) -> None:
         """Record the first state, unless an earlier run ended with it."""

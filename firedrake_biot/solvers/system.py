@@ -49,7 +49,10 @@ class BiotSystem:
     def __init__(
         self, form: ufl.Form, bcs: Sequence[DirichletBC], appctx: Mapping[str, Any]
     ) -> None:
-        self.form, self.bcs = form, tuple(bcs)
+        # The matrix keeps this system, and Firedrake keeps the matrix on the assembled form.
+        # A petsc4py built for Python's stable ABI never frees such a cycle, so keep a copy.
+        self.form = ufl.Form(form.integrals()) if isinstance(form, ufl.Form) else form
+        self.bcs = tuple(bcs)
         self.space = form.arguments()[0].function_space()
         self.mesh = mesh_of(self.space)
         self.revision = 0

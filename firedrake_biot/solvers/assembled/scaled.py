@@ -1,5 +1,6 @@
 """Matrices with a unit diagonal, so that neither pivots nor inner tolerances depend on units."""
 
+import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -46,7 +47,8 @@ class Scaling:
 
     def attach(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Let `of` find this scaling behind a matrix, and return the matrix."""
-        matrix.setAttr("biot_scaling", self)
+        # The unknowns keep patches, which keep the matrix: a cycle that Python cannot see.
+        matrix.setAttr("biot_scaling", replace(self, unknowns=weakref.proxy(self.unknowns)))
         return matrix
 
     def part(self, field: int) -> "Scaling":
