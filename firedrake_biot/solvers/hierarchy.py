@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from firedrake_biot.errors import MeshError
 from firedrake_biot.model.mesh import check_hierarchy, mesh_levels
+from firedrake_biot.model.pieces import Pieces
 from firedrake_biot.solvers.layout import Layout
 from firedrake_biot.solvers.operators import BiotOperator, reciprocal, table_coefficients
 from firedrake_biot.solvers.transfer import Transfer
@@ -53,17 +54,18 @@ def build_levels(layout: Layout, fixed: np.ndarray, count: int | None = None) ->
     return [Level(layout, fixed, None), *reversed(levels)]
 
 
-def boundary_conductance(operator: BiotOperator) -> float:
+def boundary_conductances(operator: BiotOperator) -> np.ndarray:
     """The volume that a unit pressure would drive out in a step, were only the boundary to resist.
 
-    It is zero for a sealed domain.
+    There is one for each piece of the mesh. It is zero for a piece that is sealed.
     """
     layout, cells = operator.layout, slice(operator.layout.cell_count)
-    facets, signs = layout.fluid_facets[cells].ravel(), layout.signs[cells].ravel()
-    unpaired = np.bincount(facets, signs, minlength=layout.size).astype(float)
+    facets, signs = layout.fluid_facets[cells], layout.signs[cells]
+    unpaired = np.bincount(facets.ravel(), signs.ravel(), minlength=layout.size).astype(float)
     layout.ghosts.add(unpaired)
-    rows = np.flatnonzero(unpaired[: layout.owned])
-    return layout.comm.allreduce(operator.basis[rows] ** 2 @ reciprocal(operator.diagonal[rows]))
+    rows, conductances = np.flatnonzero(unpaired[: layout.owned]), np.zeros(layout.size)
+    conductances[rows] = operator.basis[rows] ** 2 * reciprocal(operator.diagonal[rows])
+    return Pieces(layout.mesh).total(conductances[facets].sum(axis=1))
 
 
 def _diameter(layout: Layout) -> float:
@@ -89,9 +91,9 @@ def shifted_properties(operator: BiotOperator, shift: float) -> np.ndarray:
     if operator.dt > 0:
         permeance = dim / np.einsum("cii->c", drag)
         drainage = comm.allreduce(permeance.min(initial=np.inf), MPI.MIN) / _diameter(layout) ** 2
-        if conductance := boundary_conductance(operator):
-            volume = comm.allreduce(layout.volumes[: layout.cell_count].sum())
-            drainage = min(drainage, conductance / volume)
+        volumes = Pieces(layout.mesh).total(layout.volumes[: layout.cell_count])
+        rates = boundary_conductances(operator) / volumes
+        drainage = rates[rates > 0].min(initial=drainage)
         storage += shift * drainage
         np.maximum(storage, _LEAST_STORAGE * permeance / layout.volumes ** (2 / dim), out=storage)
     return table

@@ -9,22 +9,11 @@ from firedrake.petsc import PETSc
 from firedrake_biot.errors import InputError
 from firedrake_biot.model.pieces import Pieces
 from firedrake_biot.solvers.cut import Cut
-from firedrake_biot.solvers.hierarchy import Level, build_levels
+from firedrake_biot.solvers.hierarchy import Level, boundary_conductances, build_levels
 from firedrake_biot.solvers.operators import BiotOperator
 from firedrake_biot.solvers.options import Options, describe
 from firedrake_biot.solvers.system import BiotSystem
 from firedrake_biot.solvers.transfer import PROLONGATIONS
-
-
-def _open_cells(operator: BiotOperator) -> np.ndarray:
-    """Mark the owned cells that have a facet through which the pressure can drive fluid out."""
-    layout, cells = operator.layout, slice(operator.layout.cell_count)
-    facets, signs = layout.fluid_facets[cells], layout.signs[cells]
-    unpaired = np.bincount(facets.ravel(), signs.ravel(), minlength=layout.size).astype(float)
-    layout.ghosts.add(unpaired)
-    is_open = np.zeros(layout.size, dtype=bool)
-    is_open[: layout.owned] = unpaired[: layout.owned] * operator.basis != 0
-    return is_open[facets].any(axis=1)
 
 
 class MultigridBase(PCBase):
@@ -113,7 +102,7 @@ class MultigridBase(PCBase):
             return
         pieces, operator = Pieces(self.system.mesh), self.system.operator()
         layout = operator.layout
-        for piece in np.flatnonzero(pieces.total(_open_cells(self.operator)) == 0):
+        for piece in np.flatnonzero(boundary_conductances(self.operator) == 0):
             mode, image = pc.getOperators()[1].createVecs()
             mode.array_w[layout.owned :] = pieces.of_cell == piece
             operator.mult(None, mode, image)

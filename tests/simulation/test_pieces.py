@@ -209,6 +209,10 @@ def test_multigrid_on_a_sealed_piece_beside_a_drained_one():
     check_multigrid_against_direct([biot.Pressure(0, 4)])
 
 
+def test_multigrid_on_a_piece_that_barely_leaks_beside_a_drained_one():
+    check_multigrid_against_direct([biot.Leakage(1e-9, 0, 4), biot.Pressure(0, 14)])
+
+
 @pytest.mark.parallel(3)
 def test_pieces_are_found_across_ranks():
     """SciPy labels the regions of a random image, whose pixels are the squares of the mesh."""
