@@ -20,7 +20,14 @@ def make_invertible(matrix: PETSc.Mat) -> None:
 
 
 def coarsest_matrix(operator: CondensedOperator) -> PETSc.Mat:
-    """Assemble an operator, with springs that resist the tilt of each facet on a roller.
+    """Assemble an operator, with its `tilt_springs`."""
+    matrix = operator.assemble()
+    matrix.axpy(1, tilt_springs(operator), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    return matrix
+
+
+def tilt_springs(operator: CondensedOperator) -> PETSc.Mat:
+    """Return springs that resist the tilt of each facet on a roller, for the coarsest mesh.
 
     A roller lets a whole facet tilt about its centre, but not its parts. Without the springs this
     level could be singular when the finer ones are not: a disc would turn freely in its ring.
@@ -37,10 +44,4 @@ def coarsest_matrix(operator: CondensedOperator) -> PETSc.Mat:
     values = np.where(operator.fixed[dofs], 0, normals[:, None, None] * [[1], [-1]])
     starts = np.arange(0, dofs.size + 1, 2 * dim)
     tilts = csr_array((values.ravel(), dofs.ravel(), starts), shape=(len(starts) - 1, layout.size))
-
-    matrix = operator.assemble()
-    springs = layout.distribute((tilts.T @ tilts).tocsr()[: layout.owned])
-    matrix.axpy(1, springs, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-    # Unless it knows this, MUMPS pivots, and runs out of workspace as nu nears 0.5.
-    matrix.setOption(PETSc.Mat.Option.SPD, True)
-    return matrix
+    return layout.distribute((tilts.T @ tilts).tocsr()[: layout.owned])

@@ -7,8 +7,10 @@ from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
 from firedrake_biot.errors import InputError
+from firedrake_biot.model.mesh import mesh_levels
+from firedrake_biot.solvers.agglomeration.levels import AgglomeratedLevels
 from firedrake_biot.solvers.blocks import Blocks
-from firedrake_biot.solvers.coarsest import coarsest_matrix, make_invertible
+from firedrake_biot.solvers.coarsest import coarsest_matrix, make_invertible, tilt_springs
 from firedrake_biot.solvers.hierarchy import coarsen_properties, shifted_properties
 from firedrake_biot.solvers.interpolation import Interpolation, inverse_inside_parents
 from firedrake_biot.solvers.krylov import needs_linear_preconditioner
@@ -22,6 +24,7 @@ from firedrake_biot.solvers.operators import (
 )
 from firedrake_biot.solvers.options import Options, describe
 from firedrake_biot.solvers.pcmg import create_pcmg, wants_galerkin
+from firedrake_biot.solvers.stored import StoredOperator
 from firedrake_biot.solvers.system import has_null_space
 from firedrake_biot.solvers.transfer import Transfer
 
@@ -38,27 +41,38 @@ def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
 
 
 class MultigridPC(MultigridBase):
-    """Monolithic multigrid with no stored matrix but the coarsest, for `SweepKSP` to smooth.
+    """Monolithic multigrid with no matrix on the meshes, for `SweepKSP` to smooth.
 
     The shifted storage makes the diagonal pressure block invertible. What is left without it is
     positive definite, and a vertex star converges on it as the full Vanka patch does.
+
+    Under a mesh that nobody refined, or a large coarsest one, the levels are agglomerated.
 
     It has the options of `MultigridBase`, and these.
 
     PETSc options
     -------------
-    mg_storage_shift : 0.03 in 2D, 0.1 in 3D
+    mg_storage_shift : 0.03 on a refined mesh in 2D, or else 0.1
+    mg_coarse_eq_limit : 5000, or on a refined mesh 50000 in 2D and 20000 in 3D
+        Cells are joined into coarser levels until one has no more unknowns than this.
     mg_levels_ksp_max_it : n on the finest level, 2 n on the next, then 3 n, and so on
-        n is 2 in 2D. In 3D it is 4, or 8 if Poisson's ratio exceeds 0.4995 anywhere.
+        n is 2 on a refined mesh in 2D, and otherwise 4. In 3D it is 8 if Poisson's ratio exceeds
+        0.4995 anywhere. Agglomerated levels have 2 in 2D and 1 in 3D, and are visited twice.
     mg_parent_solves : true
         Add a solve for the fluxes inside each coarse cell to the coarse correction.
     """
 
     cuts_drains = True
+    needs_hierarchy = False
 
     def read_options(self, options: Options) -> None:
+        self._dim = self.system.mesh.geometric_dimension
+        self._is_refined = len(mesh_levels(self.system.mesh)) > 1
         super().read_options(options)
         self._solves_parents = options.flag("mg_parent_solves", True)
+        # A refined mesh is far larger than its coarsest, which hides a larger factorisation.
+        limit = {2: 50_000, 3: 20_000}[self._dim] if self._is_refined else 5000
+        self._coarse_limit = int(options.number("mg_coarse_eq_limit", limit, least=1))
         # Rounding in single precision makes the cycle slightly nonlinear.
         self._precision = "double" if needs_linear_preconditioner(options) else "auto"
         if wants_galerkin(options):
@@ -66,15 +80,16 @@ class MultigridPC(MultigridBase):
 
     def default_shift(self) -> float:
         # In 2D the cycle is so good that a larger shift would be most of its error.
-        return 0.03 if self.system.mesh.geometric_dimension == 2 else 0.1
+        return 0.03 if self._dim == 2 and self._is_refined else 0.1
 
-    def _default_sweeps(self) -> list[int]:
+    def _default_sweeps(self, stored_count: int) -> list[int]:
         """The sweeps before and after the coarse correction, from the finest level down."""
-        finest = 2
-        if self.operator.layout.dim == 3:
-            finest = 8 if self.operator.largest_lame_ratio() > _NEARLY_INCOMPRESSIBLE else 4
-        # Sweeps on coarse levels cost little, and keep the iterations from growing with the levels.
-        return [finest * depth for depth in range(1, len(self.levels))]
+        finest = 2 if self._dim == 2 and self._is_refined else 4
+        if self._dim == 3 and self.operator.largest_lame_ratio() > _NEARLY_INCOMPRESSIBLE:
+            finest = 8
+        # Sweeps on coarse meshes cost little, and keep the iterations from growing with the levels.
+        on_meshes = [finest * depth for depth in range(1, len(self.levels) + 1)]
+        return (on_meshes + [2 if self._dim == 2 else 1] * stored_count)[:-1]
 
     def build_transfers(self) -> None:
         self._transfers = [level.transfer for level in self.levels if level.transfer is not None]
@@ -83,6 +98,8 @@ class MultigridPC(MultigridBase):
             for (coarse, fine), transfer in zip(pairwise(self.levels), self._transfers, strict=True)
         ]
         self._assembled: list[PETSc.Mat] = []
+        self._agglomerated: AgglomeratedLevels | None = None
+        self._agglomerated_for: int | None = None
 
     def _assembled_prolongations(self) -> list[PETSc.Mat]:
         """Only extra terms need these, to be coarsened."""
@@ -101,21 +118,55 @@ class MultigridPC(MultigridBase):
                 "eliminated. Give mg_storage_shift, or the Biot modulus, a finite positive value."
             )
         tables = coarsen_properties(self.levels, table)
-        coarsest, *finer = (
+        operators = [
             CondensedOperator(level.layout, level.fixed, properties, extra, operator.drag)
             for level, properties, extra in zip(self.levels, tables, extras, strict=True)
-        )
-        shells = [shell_matrix(each, each.layout.owned, pc.comm) for each in finer]
-        corrections = list(map(self._correction, finer, self._transfers, self._prolongations))
-        matrices = [coarsest_matrix(coarsest), *shells]
-        if has_null_space(pc):
-            make_invertible(matrices[0])
-        vectors, sweeps = [level.layout.vectors for level in self.levels], self._default_sweeps()
+        ]
+        stored, corrections = self._agglomerate(operators[0], has_null_space(pc))
+        corrections += map(self._correction, operators[1:], self._transfers, self._prolongations)
+        coarsest = stored[0].assemble() if stored else coarsest_matrix(operators[0])
+        # Unless it knows this, MUMPS pivots, and runs out of workspace as nu nears 0.5.
+        coarsest.setOption(PETSc.Mat.Option.SPD, True)
+        if has_null_space(pc) and not stored:
+            make_invertible(coarsest)
+        self.operators = [*stored, *operators]
+        spaces = [*(each.local for each in stored), *(each.layout for each in operators)]
+        shells = [
+            shell_matrix(each, space.owned, pc.comm)
+            for each, space in zip(self.operators[1:], spaces[1:], strict=True)
+        ]
+        vectors = [space.vectors for space in spaces]
         with Options(pc).defaulted("mg_levels_sweep_precision", self._precision):
-            self.pc = create_pcmg(pc, matrices, corrections, sweeps=sweeps, vectors=vectors)
-        self._finest = finer[-1]
+            self.pc = create_pcmg(
+                pc,
+                [coarsest, *shells],
+                corrections,
+                sweeps=self._default_sweeps(len(stored)),
+                vectors=vectors,
+                visited_twice=range(1, len(stored)),
+            )
+        self._finest = operators[-1]
         self._rhs, self._solution, _ = vectors[-1]
         self._basis_of: BiotOperator | None = None
+
+    def _agglomerate(
+        self, mesh_level: CondensedOperator, is_singular: bool
+    ) -> tuple[list[StoredOperator], list[PETSc.Mat]]:
+        """Return the levels under the coarsest mesh and their prolongations, coarsest first."""
+        layout, most = mesh_level.layout, self._level_count - len(self.levels)
+        if self._is_refined and (layout.starts[-1] <= self._coarse_limit or most == 0):
+            return [], []
+        if self._agglomerated_for != self.system.revision:
+            if self._agglomerated is None or not self._agglomerated.suits(mesh_level):
+                self._agglomerated = AgglomeratedLevels(mesh_level, self._coarse_limit, most)
+            self._agglomerated.set_material(mesh_level, self.operator.dt)
+            self._agglomerated_for = self.system.revision
+        assert self._agglomerated is not None
+        extra = mesh_level.extra
+        if self._is_refined:
+            extra = tilt_springs(mesh_level) if extra is None else extra + tilt_springs(mesh_level)
+        stored = self._agglomerated.operators(mesh_level, self.operator.dt, extra, is_singular)
+        return stored[::-1], [each.matrix() for each in reversed(self._agglomerated.prolongations)]
 
     def _correction(
         self, fine: CondensedOperator, transfer: Transfer, prolongation: list[Blocks]

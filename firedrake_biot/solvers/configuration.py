@@ -38,6 +38,7 @@ _FOR_THE_METHOD = re.compile(r"ksp_(monitor|view|compute)_(singular_?values?|eig
 _FOR_THE_OUTER_KSP = re.compile(
     r"scaled_(pc_|ksp_(convergence_test|min_it|converged_(maxits|use_)|reuse_preconditioner))"
 )
+_ON_ANY_MESH = ("multigrid", "direct")
 _TRUE = ("none", "", "true", "yes", "on", "1")  # a bare flag is None
 _TOLERANCES = ("ksp_rtol", "ksp_atol", "ksp_divtol", "ksp_max_it")
 
@@ -98,7 +99,7 @@ def merge_parameters(
                 "problem on mesh_hierarchy(coarse_mesh, refinements)[-1]."
             )
     parameters = _preset_under(chosen)
-    if chosen.get("pc_type", "python") == "python" and parameters["preset"] != "direct":
+    if chosen.get("pc_type", "python") == "python" and parameters["preset"] not in _ON_ANY_MESH:
         require_hierarchy(mesh)
     _check_words(parameters | chosen, chosen, prefix)
     _check_numbers(chosen, prefix)

@@ -1,14 +1,18 @@
 """Vectors and matrices that are shared among ranks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 
+from firedrake_biot.solvers.sparse import membership, renumbered
+
+Rows = TypeVar("Rows", np.ndarray, csr_array)
 _UNITS = {"d": MPI.DOUBLE, "f": MPI.FLOAT}
 
 
@@ -28,10 +32,10 @@ class Ghosts:
         if self._forest is not None:
             broadcast(self._forest, local)
 
-    def add(self, local: np.ndarray) -> None:
-        """Add these ghosts of a local vector to their owners' values."""
+    def add(self, local: np.ndarray, operation: MPI.Op = MPI.SUM) -> None:
+        """Add these ghosts of a local vector to their owners' values, or combine them otherwise."""
         if self._forest is not None:
-            arguments = (_UNITS[local.dtype.char], local, local, MPI.SUM)
+            arguments = (_UNITS[local.dtype.char], local, local, operation)
             self._forest.reduceBegin(*arguments)
             self._forest.reduceEnd(*arguments)
 
@@ -107,9 +111,66 @@ class Distribution:
         """Return a local mask of the unknowns that any rank lists."""
         marks = np.zeros(self.size)
         marks[positions] = 1
-        self.ghosts.add(marks)
-        self.ghosts.fill(marks)
+        self.combine(marks)
         return marks > 0
+
+    def combine(self, local: np.ndarray, operation: MPI.Op = MPI.SUM) -> None:
+        """Give every copy in a local vector the sum, or the like, of all the ranks' values."""
+        self.ghosts.add(local, operation)
+        self.ghosts.fill(local)
+
+    def total(self, positions: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Return a local vector of the sums of what any rank adds at some positions."""
+        sums = np.bincount(positions.ravel(), values.ravel(), self.size).astype(float, copy=False)
+        self.combine(sums)
+        return sums
+
+    @cached_property
+    def colours(self) -> np.ndarray:
+        """A colour for each rank, from 0 up. Those that hold the same unknown differ."""
+        owners = np.unique(self.owners(self.numbers[self.owned :]))
+        holders = [{rank} for rank in range(self.comm.size)]
+        for rank, others in enumerate(self.comm.allgather(owners)):
+            for owner in others:
+                holders[owner].add(rank)
+        rivals: list[set[int]] = [set() for _ in holders]
+        for ranks in holders:
+            for rank in ranks:
+                rivals[rank] |= ranks
+        colours = np.full(self.comm.size, -1)
+        for rank, others in enumerate(rivals):
+            colours[rank] = np.setdiff1d(np.arange(len(others)), colours[list(others)])[0]
+        return colours
+
+    def fetch(self, numbers: np.ndarray, owned: Rows) -> Rows:
+        """Return the rows with some global numbers, of a table whose rows are with their owners."""
+        if self.comm.size == 1:
+            return owned[numbers]
+        order, wanted = self._by_owner(numbers)
+        parts = self.comm.alltoall([owned[rows] for rows in self.comm.alltoall(wanted)])
+        rows = np.concatenate(parts) if isinstance(owned, np.ndarray) else vstack(parts, "csr")
+        return rows[np.argsort(order)]
+
+    def sum_rows(self, local: csr_array, columns: "Distribution | None" = None) -> csr_array:
+        """Add up a matrix of which each rank has a part. Return the owned rows, in global columns.
+
+        The local columns are positions here too, unless `columns` says otherwise.
+        """
+        if self.comm.size == 1:
+            return local.tocsr()
+        columns = columns or self
+        local = renumbered(local.tocsr(), columns.numbers, columns.starts[-1])
+        order, rows = self._by_owner(self.numbers[self.owned :])
+        parts = np.split(self.owned + order, np.cumsum([len(each) for each in rows[:-1]]))
+        received = vstack(self.comm.alltoall([local[part] for part in parts]), "csr")
+        targets = membership(np.concatenate(self.comm.alltoall(rows)), self.owned)
+        return local[: self.owned] + targets @ received
+
+    def _by_owner(self, numbers: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The order that sorts some global numbers, and each owner's positions for them."""
+        order = np.argsort(numbers, kind="stable")
+        parts = np.split(numbers[order], np.searchsorted(numbers[order], self.starts[1:-1]))
+        return order, [part - start for part, start in zip(parts, self.starts, strict=False)]
 
     def distribute(self, rows: csr_array) -> PETSc.Mat:
         """Make a parallel matrix of each rank's rows, whose columns are this layout's positions."""
@@ -123,6 +184,50 @@ class Distribution:
         local = csr_array(part.getValuesCSR()[::-1], shape=(self.size, self.size))
         position = np.argsort(order)
         return local[position][:, position]
+
+
+class Shared(Distribution):
+    """A count of owned things, and as ghosts those of some global numbers that others own.
+
+    The ghosts come in the order in which the lists first name them.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, owned: int, *wanted: np.ndarray) -> None:
+        self.comm, self.owned = comm, owned
+        self.starts = np.cumsum([0, *comm.allgather(owned)])
+        self._first = first = int(self.starts[comm.rank])
+        ghosts = np.empty(0, dtype=int)
+        if comm.size > 1:
+            ghosts = np.hstack([each[(each < first) | (each >= first + owned)] for each in wanted])
+            ghosts = ghosts[np.sort(np.unique(ghosts, return_index=True)[1])]
+        self.numbers = np.append(np.arange(first, first + owned), ghosts).astype(PETSc.IntType)
+        self.size = len(self.numbers)
+        self._connect_ghosts()
+
+    @classmethod
+    def stacked(
+        cls, parts: Sequence["Shared"], widths: Sequence[int]
+    ) -> tuple["Shared", list[np.ndarray]]:
+        """Give each thing of some parts a few unknowns. Return them, and their positions."""
+        comm, counts = parts[0].comm, np.multiply([part.owned for part in parts], widths)
+        firsts = comm.scan(counts.sum()) - counts.sum() + np.cumsum(counts) - counts
+        numbers = []
+        for part, width, first in zip(parts, widths, firsts, strict=True):
+            leading = first + width * np.arange(part.size, dtype=float)
+            part.ghosts.fill(leading)
+            numbers.append(leading.astype(int)[:, None] + np.arange(width))
+        whole = cls(comm, int(counts.sum()), np.concatenate(numbers, axis=None))
+        return whole, [whole.positions(each) for each in numbers]
+
+    def positions(self, numbers: np.ndarray) -> np.ndarray:
+        """Return the local position of each of some global numbers."""
+        if self.comm.size == 1:
+            return numbers.astype(np.int32, copy=False)
+        positions = (numbers - self._first).astype(np.int32, copy=False)
+        is_ghost = (positions < 0) | (positions >= self.owned)
+        order = self.owned + np.argsort(self.numbers[self.owned :])
+        positions[is_ghost] = order[np.searchsorted(self.numbers[order], numbers[is_ghost])]
+        return positions
 
 
 def star_forest(size: int, copies: np.ndarray, sources: np.ndarray, comm: MPI.Comm) -> PETSc.SF:
@@ -143,12 +248,8 @@ def parallel_matrix(
     rows: csr_array, column_numbers: np.ndarray, owned_columns: int, comm: MPI.Comm
 ) -> PETSc.Mat:
     """Make a parallel matrix of each rank's rows, given the global number of each local column."""
-    renumbered = csr_array(
-        (rows.data.copy(), column_numbers[rows.indices], rows.indptr),
-        shape=(rows.shape[0], comm.allreduce(owned_columns)),
-    )
-    renumbered.sort_indices()
-    structure = (renumbered.indptr.astype(PETSc.IntType), renumbered.indices.astype(PETSc.IntType))
+    rows = renumbered(rows, column_numbers, comm.allreduce(owned_columns)).sorted_indices()
+    structure = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType))
     return PETSc.Mat().createAIJ(
-        ((rows.shape[0], None), (owned_columns, None)), csr=(*structure, renumbered.data), comm=comm
+        ((rows.shape[0], None), (owned_columns, None)), csr=(*structure, rows.data), comm=comm
     )

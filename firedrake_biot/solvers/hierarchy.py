@@ -29,11 +29,11 @@ class Level:
 
 
 def require_hierarchy(mesh: object) -> None:
-    """Raise an error unless multigrid can run on `mesh`."""
+    """Raise an error unless `mesh` has coarser ones, which the assembled presets need."""
     if len(mesh_levels(mesh)) < 2:
         raise MeshError(
-            "Multigrid needs a hierarchy, and this mesh has no coarser one. Build the problem on "
-            "mesh_hierarchy(coarse_mesh, refinements)[-1], or use the preset 'direct'."
+            "This preset needs a hierarchy, and the mesh has no coarser one. Build the problem on "
+            "mesh_hierarchy(coarse_mesh, refinements)[-1], or use the preset 'multigrid'."
         )
     check_hierarchy(mesh)
 
@@ -41,7 +41,7 @@ def require_hierarchy(mesh: object) -> None:
 @PETSc.Log.EventDecorator("BiotLevels")
 def build_levels(layout: Layout, fixed: np.ndarray, count: int | None = None) -> list[Level]:
     """Return the finest `count` levels under a layout, or all of them, coarsest first."""
-    require_hierarchy(layout.mesh)
+    check_hierarchy(layout.mesh)
     meshes = mesh_levels(layout.mesh)[-count if count else 0 :]
     levels = []
     for _, mesh in pairwise(reversed(meshes)):

@@ -9,7 +9,12 @@ from firedrake.petsc import PETSc
 from firedrake_biot.errors import InputError
 from firedrake_biot.model.pieces import Pieces
 from firedrake_biot.solvers.cut import Cut
-from firedrake_biot.solvers.hierarchy import Level, boundary_conductances, build_levels
+from firedrake_biot.solvers.hierarchy import (
+    Level,
+    boundary_conductances,
+    build_levels,
+    require_hierarchy,
+)
 from firedrake_biot.solvers.operators import BiotOperator
 from firedrake_biot.solvers.options import Options, describe
 from firedrake_biot.solvers.system import BiotSystem
@@ -36,10 +41,13 @@ class MultigridBase(PCBase):
 
     default_lag = 1.25
     cuts_drains = False
+    needs_hierarchy = True
 
     def initialize(self, pc: PETSc.PC) -> None:
         options = Options(pc)
         self.system = BiotSystem.of(pc)
+        if self.needs_hierarchy:
+            require_hierarchy(self.system.mesh)
         self._cut = Cut.of(self.system) if self.cuts_drains else None
         self.read_options(options)
         self.levels: list[Level] = []

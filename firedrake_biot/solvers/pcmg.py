@@ -1,7 +1,7 @@
 """PETSc's multigrid cycle, over levels that we have built."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from firedrake.petsc import PETSc
 
@@ -25,12 +25,14 @@ def create_pcmg(
     prefix: str = "",
     sweeps: Sequence[int] = (),
     vectors: Sequence[Sequence[PETSc.Vec]] = (),
+    visited_twice: Iterable[int] = (),
 ) -> PETSc.PC:
     """Set up a PCMG over some matrices, coarsest first.
 
     Its options follow the prefix of `parent`, and then `prefix`. `sweeps` gives the smoothers'
     defaults, from the finest level down. `vectors` gives each level a right-hand side, a solution
-    and a residual.
+    and a residual. Unless an option gives the type of the cycle, it is a V but for the levels that
+    are `visited_twice`.
     """
     cycle = PETSc.PC().create(comm=parent.comm)
     cycle.incrementTabLevel(1, parent=parent)
@@ -42,6 +44,8 @@ def create_pcmg(
         cycle.getMGSmoother(index).setOperators(matrix)
     for depth, count in enumerate(sweeps, 1):
         cycle.getMGSmoother(len(matrices) - depth).setTolerances(max_it=count)
+    for index in visited_twice:
+        cycle.setMGCycleTypeOnLevel(index + 1, PETSc.PC.MGCycleType.W)
     for index, interpolation in enumerate(interpolations, 1):
         cycle.setMGInterpolation(index, interpolation)
     for index, (rhs, solution, residual) in enumerate(vectors):

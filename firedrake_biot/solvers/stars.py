@@ -14,7 +14,7 @@ from firedrake_biot.solvers.layout import Layout, hash_rows
 from firedrake_biot.solvers.operators import CondensedOperator
 
 PRECISIONS = ("auto", "half", "single", "double")
-_CODES = {"double": 0, "single": 1, "half": 2}  # as the kernels have them
+PRECISION_CODES = {"double": 0, "single": 1, "half": 2}  # as the kernels have them
 # Beyond these, single precision costs iterations: the condition of a star, and lambda / mu.
 _CONDITION_LIMIT, _LAME_LIMIT = 2e7, 20
 _CACHE_BYTES = 2**24  # maps that are larger than this stream from memory
@@ -27,8 +27,17 @@ def _aligned(count: int, dtype: type) -> np.ndarray:
     return padded[-padded.ctypes.data % 64 // size :][:count]
 
 
-def _padded(counts: np.ndarray) -> np.ndarray:
+def padded(counts: np.ndarray) -> np.ndarray:
+    """Round up some counts of rows, as the kernels do."""
     return -(-counts // PADDING) * PADDING
+
+
+def inverse_bytes(counts: np.ndarray, precision: str) -> np.ndarray:
+    """The sizes of the inverses of matrices with some counts of rows."""
+    if precision == "double":
+        return 8 * padded(counts) * counts
+    tiles = -(-counts // TILE)
+    return 4 * TILE**2 * tiles * (tiles + 1) // 2
 
 
 class Stars:
@@ -53,7 +62,7 @@ class Stars:
         place = np.full(layout.size, -1, np.int32)
         layout.kernels("number_stars", geometry, self.record, self.count, fixed, place, self.hashes)
         self.dofs = self.dofs[: self.dof_start[-1]]
-        self.rows = _padded(self.inner_count.astype(np.int64))
+        self.rows = padded(self.inner_count.astype(np.int64))
         self.most_rows = int(self.rows.max(initial=PADDING))
         self._memory = np.empty(0, np.uint8)
         self._borrower: Callable[[], object] = lambda: None
@@ -69,13 +78,11 @@ class Stars:
         """The sizes of the inverses, and those of the couplings, of some stars."""
         inner, rows = self.inner_count[chosen].astype(np.int64), self.rows[chosen]
         halo = np.diff(self.dof_start)[chosen] - inner
-        if precision == "double":
-            return 8 * rows * np.array([inner, halo])
-        tiles = -(-inner // TILE)
-        triangles = TILE**2 * tiles * (tiles + 1) // 2
-        if precision == "single":
-            return 4 * np.array([triangles, rows * halo])
-        return 4 * np.array([triangles, rows + _padded(halo) + rows * ((halo + 1) // 2)])
+        if precision == "half":
+            couplings = 4 * (rows + padded(halo) + rows * ((halo + 1) // 2))
+        else:
+            couplings = (8 if precision == "double" else 4) * rows * halo
+        return np.array([inverse_bytes(inner, precision), couplings])
 
 
 class StarMaps:
@@ -131,7 +138,16 @@ class StarMaps:
         self._kernels(
             "build_maps",
             *(operator.cells, self.stars.record, sparse_record(operator.local_extra)),
-            *(models, len(models), self._maps, _CODES[precision], limit, place, work, worst),
+            *(
+                models,
+                len(models),
+                self._maps,
+                PRECISION_CODES[precision],
+                limit,
+                place,
+                work,
+                worst,
+            ),
         )
         # Ranks exchange the solution in this precision, so they must agree on it.
         return operator.layout.comm.allreduce(worst[0] <= limit, MPI.LAND)
@@ -167,7 +183,7 @@ class StarMaps:
         """
         sweep = self._kernels.bind(
             "sweep",
-            *(_CODES[self.precision], self.stars.record, self.stars.most_rows, self._maps),
+            *(PRECISION_CODES[self.precision], self.stars.record, self.stars.most_rows, self._maps),
             *(self.nbytes > _CACHE_BYTES, rhs, self._partial, x, change),
         )
         return lambda solves: sweep(solves, len(solves))

@@ -14,6 +14,7 @@ from firedrake_biot.solvers.operators import CondensedOperator
 from firedrake_biot.solvers.options import Options, describe
 from firedrake_biot.solvers.schedule import Schedule
 from firedrake_biot.solvers.stars import PRECISIONS, StarMaps, Stars
+from firedrake_biot.solvers.stored import PatchSweeps, StoredOperator
 
 # The order and the numbering of stars outlive a change of material or dt. A layout has one solver.
 _STARS: WeakKeyDictionary[Layout, tuple[Schedule, Stars]] = WeakKeyDictionary()
@@ -21,6 +22,8 @@ _STARS: WeakKeyDictionary[Layout, tuple[Schedule, Stars]] = WeakKeyDictionary()
 
 class SweepKSP:
     """Relax a level of `MultigridPC` with `ksp_max_it` sweeps over the stars of its vertices.
+
+    An agglomerated level has a patch for each node in their place. Its sweeps are multiplicative.
 
     PETSc options
     -------------
@@ -53,6 +56,10 @@ class SweepKSP:
     def setUp(self, ksp: PETSc.KSP) -> None:
         matrix, _ = ksp.getOperators()
         operator = matrix.getPythonContext() if matrix.getType() == "python" else None
+        self.patches: PatchSweeps | None = None
+        if isinstance(operator, StoredOperator):
+            self.patches = PatchSweeps(operator, self._precision)
+            return
         if not isinstance(operator, CondensedOperator):
             raise InputError("SweepKSP smooths the levels of MultigridPC, and nothing else.")
         self._layout = layout = operator.layout
@@ -68,6 +75,9 @@ class SweepKSP:
 
     @PETSc.Log.EventDecorator("BiotSweep")
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        ksp.its, ksp.reason = ksp.max_it, PETSc.KSP.ConvergedReason.CONVERGED_ITS
+        if self.patches is not None:
+            return self.patches.relax(b.array_r, x.array_w, ksp.max_it)
         layout, is_additive = self._layout, self._type == "additive"
         is_new = (b.id, b.stateGet()) != self._rhs_state
         # Lines work on x itself, so they need the local copy back after every sweep.
@@ -83,7 +93,6 @@ class SweepKSP:
             self._rhs_state = (b.id, b.stateGet())
             for colour in self.lines:
                 colour.relax(b, x)
-        ksp.its, ksp.reason = ksp.max_it, PETSc.KSP.ConvergedReason.CONVERGED_ITS
 
     @contextmanager
     def _local(self, owned: np.ndarray) -> Iterator[np.ndarray]:
@@ -110,6 +119,14 @@ class SweepKSP:
         x += damping / layout.dim * change
 
     def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
+        if (patches := self.patches) is not None:
+            total = ksp.comm.tompi4py().allreduce
+            return describe(
+                viewer,
+                f"sweep_precision: {self._precision} ({patches.precision})",
+                f"{total(patches.count)} patches have inverses of "
+                f"{total(patches.nbytes) / 1e6:.3g} MB in all",
+            )
         maps, total = self.maps, self._layout.comm.allreduce
         additive = f", damping: {self._dampings}" if self._type == "additive" else ""
         describe(

@@ -16,7 +16,7 @@ from firedrake_biot.solvers.assembled.scaled import (
     constrain_and_scale,
 )
 from firedrake_biot.solvers.assembled.unknowns import DISPLACEMENT, Unknowns, prolongations
-from firedrake_biot.solvers.hierarchy import Level, build_levels
+from firedrake_biot.solvers.hierarchy import Level, build_levels, require_hierarchy
 from firedrake_biot.solvers.layout import Layout
 from firedrake_biot.solvers.options import Options, describe
 from firedrake_biot.solvers.pcmg import wants_galerkin

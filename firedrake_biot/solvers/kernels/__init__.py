@@ -14,6 +14,7 @@ from scipy.sparse import csr_array
 _SOURCES = (
     *("vectors.h", "cell.h", "operator.c", "blocks.c"),
     *("triangle.c", "half.c", "dense.c", "product.c", "stars.c", "parents.c", "sweep.c"),
+    *("nodes.c", "elements.c", "patches.c"),
 )
 _TYPES = {"double": "double", "single": "float"}  # product.c is a template for these
 # The sources choose their own vectors and order of sums. The compiler's choices halve the speed.
@@ -42,9 +43,8 @@ def sparse_record(matrix: csr_array | None) -> Record | None:
     """The `Sparse` struct of a matrix, if there is one."""
     if matrix is None:
         return None
-    return Record(
-        matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data.astype(float)
-    )
+    structure = (each.astype(np.int32, copy=False) for each in (matrix.indptr, matrix.indices))
+    return Record(*structure, matrix.data.astype(float, copy=False))
 
 
 class Kernels:

@@ -1,0 +1,1 @@
+"""Coarse levels for a mesh that has no coarser one, made by joining its cells."""
