@@ -1,10 +1,10 @@
 RUN := scripts/with-firedrake
 WORKERS ?= 2
 
-.PHONY: help demo test lint api wheel-check bench bench-quick bench-memory paper paper-quick
+.PHONY: help demo test lint api wheel-check bench bench-quick bench-unrefined bench-memory paper paper-quick
 
 help: ## List these targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s %s\n", $$1, $$2 }' Makefile
 	@echo "Each uses the active Firedrake. Without one, the first builds it: see docs/install.md."
 
 demo: ## Consolidate the clay under a strip footing
@@ -27,6 +27,10 @@ bench: ## Time the solvers against MUMPS
 
 bench-quick: ## The same, on small meshes
 	@$(RUN) python3 benchmarks/run.py --quick $(ARGS)
+
+bench-unrefined: ## Time them on graded meshes that nobody refined (installs Gmsh)
+	@$(RUN) python3 scripts/install_requirements.py bench
+	@$(RUN) python3 benchmarks/unrefined.py $(ARGS)
 
 bench-memory: ## Watch the memory over 1,000 steps and 100 solvers
 	@$(RUN) python3 benchmarks/memory.py $(ARGS)

@@ -8,6 +8,7 @@ import gc
 import json
 import os
 import resource
+from functools import partial
 from time import perf_counter
 from timeit import repeat, timeit
 
@@ -30,7 +31,7 @@ class PlainMumps:
     def __init__(self, problem):
         Z = biot.function_space(problem.mesh)
         self.state, self.previous, self.dt = fd.Function(Z), fd.Function(Z), fd.Constant(1.0)
-        self.displacement = self.state.subfunctions[0]
+        self.displacement, _, self.pressure = self.state.subfunctions
         a = biot.bilinear_form(Z, problem.medium, self.dt)
         L = biot.linear_form(Z, problem, self.dt, self.previous)
         bcs = biot.dirichlet_bcs(Z, problem)
@@ -66,13 +67,17 @@ def material(mesh, varied):
     return soil(0.45, permeability, youngs_modulus=young)
 
 
-def time_steps(name, mesh, varied):
-    """Return the solver and its figures. The first step includes all set-up."""
-    soil_here, seconds, iterations = material(mesh, varied), [], []
+def time_footing(name, mesh, varied):
+    return time_steps(name, mesh, partial(footing, material=material(mesh, varied)))
+
+
+def time_steps(name, mesh, pose):
+    """Return the solver and its figures. The first step includes `pose(mesh)` and all set-up."""
+    seconds, iterations = [], []
     gc.collect()  # what the warm-up and the meshes left
     mesh.comm.barrier()
     start, system = perf_counter(), [os.times().system]
-    problem = footing(mesh, soil_here)
+    problem = pose(mesh)
     if name == "mumps":
         solver = PlainMumps(problem)
     else:
@@ -99,6 +104,11 @@ def time_steps(name, mesh, varied):
             "settlement": -fd.assemble(solver.displacement[len(solver.displacement) - 1] * fd.dx),
         },
     )
+
+
+def peak_memory(comm):
+    """The bytes of all ranks together."""
+    return comm.allreduce(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, MPI.SUM)
 
 
 def best_time(action):
@@ -143,11 +153,10 @@ def main():
     case, _ = parser.parse_known_args()
 
     # This compiles the kernels. Were it dropped, the timed solver would have to free it under MPI.
-    _warm_up = time_steps(case.solver, unit_mesh(case.dim, 1, 4), case.varied)
+    _warm_up = time_footing(case.solver, unit_mesh(case.dim, 1, 4), case.varied)
     mesh = unit_mesh(case.dim, case.refinements, case.coarse)
-    solver, figures = time_steps(case.solver, mesh, case.varied)
-    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    figures["memory"] = mesh.comm.allreduce(peak, MPI.SUM)
+    solver, figures = time_footing(case.solver, mesh, case.varied)
+    figures["memory"] = peak_memory(mesh.comm)
     if case.solver == "multigrid":
         figures["uncoupled"] = uncoupled_time(solver, mesh.comm)
         if mesh.comm.size == 1:

@@ -16,16 +16,22 @@ SIZES = {2: [(8, 3), (10, 4), (8, 5), (8, 6)], 3: [(2, 2), (4, 2), (4, 3)]}
 QUICK_SIZES = {2: [(8, 3), (8, 4)], 3: [(2, 2), (3, 2)]}
 TENTH = 1  # the index of the size that is about a tenth of the largest
 TIMES = ("first", "further", "new_dt")
+ROOT = Path(__file__).parents[1]
+
+
+def figures_of(module, arguments, ranks, environment=None):
+    """Run a module in processes of its own, and return the line of JSON that it prints."""
+    # With mpi4py in between, an error on one rank ends them all.
+    launch = ["mpiexec", "-n", ranks, sys.executable, "-m", "mpi4py"]
+    command = map(str, [*(launch if ranks > 1 else [sys.executable]), "-m", module, *arguments])
+    output = subprocess.check_output(list(command), cwd=ROOT, env=environment)
+    return json.loads(next(line for line in output.splitlines() if line[:1] == b"{"))
 
 
 def run_once(solver, dim, size, varied, ranks):
-    """Run one solver in a process of its own."""
-    command = [sys.executable, "-m", "benchmarks.measure", solver, *map(str, (dim, *size))]
-    command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + command + ["--varied"] * varied
-    root = Path(__file__).parents[1]
-    output = subprocess.run(command, cwd=root, check=True, stdout=subprocess.PIPE).stdout
+    arguments = [solver, dim, *size] + ["--varied"] * varied
     case = {"solver": solver, "dim": dim, "varied": varied, "ranks": ranks}
-    result = case | json.loads(next(line for line in output.splitlines() if line[:1] == b"{"))
+    result = case | figures_of("benchmarks.measure", arguments, ranks)
     seconds = ", ".join(f"{result[key]:.3g}" for key in TIMES)
     print(f"{label(result)}, {solver}, {ranks} rank(s): {seconds} s", file=sys.stderr)
     return result
