@@ -37,7 +37,7 @@ _READERS = {
 def read_mesh(
     path: str | os.PathLike[str], refinements: int = 0, *, comm: MPI.Comm = COMM_WORLD
 ) -> MeshGeometry:
-    """Read a mesh, with its tags and their names, and refine it.
+    """Read a mesh, with its tags and their names, and refine it if asked.
 
     Quadrilaterals, pyramids, wedges and hexahedra are split into triangles or tetrahedra. Whatever
     bears on the mesh and is left out gets a warning.
@@ -49,7 +49,7 @@ def read_mesh(
         ``.exo``, ``.ex2``, ``.g``), VTK (``.vtu``, ``.vtk``), XDMF (``.xdmf``) or Medit
         (``.mesh``). Only the first rank reads it.
     refinements
-        How many times to halve the edges, as in `mesh_hierarchy`. Multigrid needs at least one.
+        How many times to halve the edges, as in `mesh_hierarchy`. Multigrid works with none.
     comm
         The ranks that share the mesh. They must all make this call.
 
@@ -65,7 +65,7 @@ def read_mesh(
 
     Examples
     --------
-    >>> mesh = read_mesh("footing.msh", refinements=3)
+    >>> mesh = read_mesh("footing.msh")
     >>> drained = Pressure(0, "surface")
     """
     if not isinstance(path, str | os.PathLike):
