@@ -55,6 +55,7 @@ class ElasticityPC(PCBase):
         if self._moved.changed():
             layout = Layout(system.mesh)
             fixed = layout.mark(layout.places[DISPLACEMENT][system.fixed_nodes[0]])
+            require_hierarchy(layout.mesh)
             levels = build_levels(layout, fixed, self._level_count)
             self._unknowns = [Unknowns(level, [DISPLACEMENT]) for level in levels]
             self._prolongations = prolongations(self._unknowns, self._prolongation)
