@@ -107,11 +107,25 @@ def check_mesh(mesh: MeshGeometry) -> None:
 
 
 def check_hierarchy(mesh: MeshGeometry) -> None:
-    """Raise a `MeshError` unless multigrid can use the levels up to `mesh`.
+    """Raise a `MeshError` unless every preset can use the levels up to `mesh`.
 
-    Each must be one regular refinement of the one before, and have the overlap of
-    `check_overlap`. A mesh with no coarser level passes.
+    They must pass `check_levels`, and hold the whole stars that Firedrake's patches need. A mesh
+    with no coarser level passes.
     """
+    check_levels(mesh)
+    levels = mesh_levels(mesh)
+    lacking = [level for level in levels if not holds_whole_stars(level)]
+    if lacking and len(levels) > 1:
+        kind, depth = mesh_overlap(lacking[0])
+        raise MeshError(
+            f"The mesh is shared among ranks with the overlap ({kind.name}, {depth}), but the "
+            f"patches of this preset need (VERTEX, 1). {_REBUILD}, which adds it, or use the "
+            "preset 'multigrid'."
+        )
+
+
+def check_levels(mesh: MeshGeometry) -> None:
+    """Raise a `MeshError` unless each level up to `mesh` is one regular refinement of the last."""
     levels = mesh_levels(mesh)
     if len(levels) == 1:
         return
@@ -123,21 +137,18 @@ def check_hierarchy(mesh: MeshGeometry) -> None:
                 f"and a mesh can be in only one. {_REBUILD}, which copies the coarse mesh."
             )
         _check_kind(level)
-        check_overlap(level)
     if not hierarchy.nested:
         raise MeshError(f"The mesh hierarchy is not nested. {_REBUILD}.")
     for index in range(1, len(levels)):
         _check_refinement(hierarchy, index, levels[index - 1], levels[index])
 
 
-def check_overlap(mesh: MeshGeometry) -> None:
-    """Raise a `MeshError` unless each rank holds all the cells around each of its vertices."""
+def holds_whole_stars(mesh: MeshGeometry) -> bool:
+    """Say whether the overlap gives each rank all the cells around each of its vertices."""
+    if mesh.comm.size == 1:
+        return True
     kind, depth = mesh_overlap(mesh)
-    if mesh.comm.size > 1 and (kind != DistributedMeshOverlapType.VERTEX or depth < 1):
-        raise MeshError(
-            f"The mesh is shared among ranks with the overlap ({kind.name}, {depth}), but vertex "
-            f"patches need (VERTEX, 1). {_REBUILD}, which adds it."
-        )
+    return kind == DistributedMeshOverlapType.VERTEX and depth >= 1
 
 
 def _check_kind(mesh: MeshGeometry) -> None:

@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from firedrake_biot.errors import MeshError
-from firedrake_biot.model.mesh import check_hierarchy, mesh_levels
+from firedrake_biot.model.mesh import check_hierarchy, check_levels, mesh_levels
 from firedrake_biot.model.pieces import Pieces
 from firedrake_biot.solvers.layout import Layout
 from firedrake_biot.solvers.operators import BiotOperator, reciprocal, table_coefficients
@@ -41,7 +41,7 @@ def require_hierarchy(mesh: object) -> None:
 @PETSc.Log.EventDecorator("BiotLevels")
 def build_levels(layout: Layout, fixed: np.ndarray, count: int | None = None) -> list[Level]:
     """Return the finest `count` levels under a layout, or all of them, coarsest first."""
-    check_hierarchy(layout.mesh)
+    check_levels(layout.mesh)
     meshes = mesh_levels(layout.mesh)[-count if count else 0 :]
     levels = []
     for _, mesh in pairwise(reversed(meshes)):

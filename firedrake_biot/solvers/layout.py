@@ -7,9 +7,11 @@ import numpy as np
 from firedrake import Function, MeshGeometry, VectorFunctionSpace
 from firedrake.petsc import PETSc
 
+from firedrake_biot.model.mesh import holds_whole_stars
 from firedrake_biot.model.spaces import coefficient_per_flux, field_spaces
-from firedrake_biot.solvers.distribution import Distribution, Ghosts
+from firedrake_biot.solvers.distribution import Distribution, Ghosts, Shared
 from firedrake_biot.solvers.kernels import Kernels
+from firedrake_biot.solvers.sparse import table
 
 # No likely mesh has an edge or a facet at right angles to this, so it orders and orients them all.
 _ASKEW = np.array([0.8191725133961645, 0.3710436067037892, 0.1497004779019703])
@@ -40,6 +42,9 @@ class Layout(Distribution):
     cell. But a facet's unknown here is exactly its flux, and geometry sets its sign and the order
     of a cell's vertices, so that congruent cells have equal matrices.
 
+    The halo has every cell that holds an owned unknown. Those that the mesh's own overlap lacks are
+    fetched, and they come last, as do their vertices and their unknowns.
+
     Attributes
     ----------
     vertices, dofs, signs
@@ -62,6 +67,10 @@ class Layout(Distribution):
         self.spaces = field_spaces(mesh)[:2]
         self._number_unknowns()
         self._describe_cells()
+        self._fetched: Shared | None = None
+        if not holds_whole_stars(mesh):
+            self._fetched = self._missing_cells()
+            self._describe_fetched_cells()
 
     def _number_unknowns(self) -> None:
         V, W = self.spaces
@@ -112,6 +121,39 @@ class Layout(Distribution):
             at_vertices.reshape(-1, dim).take(order, axis=0).reshape(len(order), dim * (dim + 1))
         )
         self.dofs = np.hstack([at_vertices, at_facets.take(order), fluid.take(order)])
+
+    def _missing_cells(self) -> Shared:
+        """The owned cells, and as ghosts those that hold an owned unknown but are not here."""
+        comm, count = self.comm, self.cell_count
+        numbers = self._cell_starts[comm.rank] + np.arange(count)
+        cells, columns = np.nonzero(self.dofs[:count] >= self.owned)
+        owners = self.owners(self.numbers[self.dofs[cells, columns]])
+        offers = table(owners, cells, (comm.size, count))
+        needed = comm.alltoall(np.split(numbers[offers.indices], offers.indptr[1:-1]))
+        held = self.with_halo(numbers[:, None])
+        return Shared(comm, count, np.setdiff1d(np.concatenate(needed), held))
+
+    def _describe_fetched_cells(self) -> None:
+        held = len(self.dofs)
+        numbers = self.with_fetched(self.numbers[self.dofs])[held:]
+        corners = self.with_fetched(self.coordinates[self.vertices])[held:]
+        self.signs, self.volumes = self.with_fetched(self.signs), self.with_fetched(self.volumes)
+
+        unknowns = Shared(self.comm, self.owned, self.numbers, numbers)
+        self.numbers, self.size, self.ghosts = unknowns.numbers, unknowns.size, unknowns.ghosts
+        self.dofs = np.vstack([self.dofs, unknowns.positions(numbers)])
+        self.basis = np.pad(self.basis, (0, self.size - len(self.basis)))
+        self.ghosts.fill(self.basis)
+
+        # A vertex is known by its first unknown.
+        known, fetched = np.split(self.vertex_dofs[..., 0], [held])
+        vertex_of = np.full(self.size, -1, np.int32)
+        vertex_of[known] = self.vertices
+        is_new = vertex_of[fetched] < 0
+        new, first = np.unique(fetched[is_new], return_index=True)
+        vertex_of[new] = len(self.coordinates) + np.arange(len(new))
+        self.vertices = np.vstack([self.vertices, vertex_of[fetched]])
+        self.coordinates = np.vstack([self.coordinates, corners[is_new][first]])
 
     @property
     def vertex_dofs(self) -> np.ndarray:
@@ -180,10 +222,16 @@ class Layout(Distribution):
             return rows
         field = Function(VectorFunctionSpace(self.mesh, "DG", 0, dim=rows.shape[1]))
         field.dat.data_wo[:] = rows.reshape(field.dat.data_ro.shape)
-        return field.dat.data_ro_with_halos.reshape(-1, rows.shape[1]).copy()
+        return self.with_fetched(field.dat.data_ro_with_halos.reshape(-1, rows.shape[1]).copy())
+
+    def with_fetched(self, rows: np.ndarray) -> np.ndarray:
+        """Extend a table with a row for each cell that the mesh has here to the fetched cells."""
+        if (cells := self._fetched) is None:
+            return rows
+        return np.concatenate([rows, cells.fetch(cells.numbers[cells.owned :], rows)])
 
 
-def hash_rows(table: np.ndarray) -> np.ndarray:
+def hash_rows(rows: np.ndarray) -> np.ndarray:
     """Hash each row of a table of 64-bit integers."""
-    weights = np.random.default_rng(0).integers(2**63, size=table.shape[1], dtype=np.uint64)
-    return table.view(np.uint64) @ (2 * weights + 1)
+    weights = np.random.default_rng(0).integers(2**63, size=rows.shape[1], dtype=np.uint64)
+    return rows.view(np.uint64) @ (2 * weights + 1)

@@ -108,7 +108,8 @@ class BiotOperator(CellOperator):
         extra: PETSc.Mat | None,
         drag: str,
     ) -> None:
-        super().__init__(layout, fixed, property_table(coefficients, dt), extra, drag)
+        properties = layout.with_fetched(property_table(coefficients, dt))
+        super().__init__(layout, fixed, properties, extra, drag)
         self.dt = dt
         self.basis = np.where(fixed, 0, layout.basis)[: layout.owned]
         self.basis[layout.solid_count :] *= dt

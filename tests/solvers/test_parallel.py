@@ -3,11 +3,14 @@ import numpy as np
 import pytest
 from checks import difference, solved
 from firedrake.halo import Halo
-from sample_meshes import unstructured_mesh
+from ground import ROCK, confined, new_box
+from sample_meshes import cell_corners, unstructured_mesh
 
 import firedrake_biot as biot
 from benchmarks.footing import footing, soil
+from firedrake_biot._compat import plex_without_overlap
 from firedrake_biot.model.spaces import field_spaces
+from firedrake_biot.solvers.layout import Layout
 
 
 def summary(solver):
@@ -32,7 +35,7 @@ CASES = [
 
 def check_that_sweeps_agree_across_ranks(problem):
     """Every ghost that a star reads ends up an exact copy of its owner."""
-    solver = solved(problem, {"mg_levels_sweep_precision": "double"})
+    solver = solved(problem, {"preset": "multigrid", "mg_levels_sweep_precision": "double"})
     smoother = solver.ksp.pc.getPythonContext().pc.getMGSmoother(1)
     sweep, operator = smoother.getPythonContext(), smoother.getOperators()[0].getPythonContext()
     layout = operator.layout
@@ -85,6 +88,51 @@ def test_the_serial_answer_in_nearly_as_few_iterations():
 
     check_that_sweeps_agree_across_ranks(footing(mesh, soil()))
 
-    without_overlap = fd.MeshHierarchy(fd.UnitSquareMesh(4, 4), 1)[-1]
+
+def without_overlap(mesh):
+    """A copy of a mesh, with no hierarchy and no halo."""
+    parameters = {"partition": False, "overlap_type": (fd.DistributedMeshOverlapType.NONE, 0)}
+    return fd.Mesh(plex_without_overlap(mesh), distribution_parameters=parameters, comm=mesh.comm)
+
+
+def drained_layers(mesh):
+    """A drain and a leaky top, which add terms to the form."""
+    bcs = [biot.Pressure(5, "base"), biot.Leakage(3, 2, "top"), biot.Drain(1, "seam")]
+    return biot.BiotProblem(mesh, biot.Material(**ROCK), [*confined(2), *bcs])
+
+
+def check_that_stars_are_whole(mesh):
+    layout = Layout(mesh)
+    points, corners = layout.coordinates[: layout.vertex_count], layout.coordinates[layout.vertices]
+    here, everywhere = (
+        (cells[:, :, None] == points).all(axis=3).sum(axis=(0, 1))
+        for cells in (corners, cell_corners(mesh))
+    )
+    assert all(mesh.comm.allgather(np.array_equal(here, everywhere)))
+    centres = corners.mean(axis=1)
+    assert all(
+        mesh.comm.allgather(np.allclose(layout.with_halo(centres[: layout.cell_count]), centres))
+    )
+
+
+@pytest.mark.parallel(3)
+def test_multigrid_needs_no_vertex_overlap():
+    def plain(mesh, width=1):
+        return footing(mesh, soil(0.499), width=width)
+
+    for pose in (
+        lambda comm: plain(fd.UnitCubeMesh(4, 4, 4, comm=comm)),
+        lambda comm: plain(fd.UnitSquareMesh(1, 1, comm=comm)),  # a rank may have no cells
+        lambda comm: plain(fd.MeshHierarchy(flat_cells(comm), 2)[-1], width=100),
+        lambda comm: drained_layers(without_overlap(new_box(2, 3, comm=comm))),
+    ):
+        parallel, serial = pose(fd.COMM_WORLD), pose(fd.COMM_SELF)
+        check_that_stars_are_whole(parallel.mesh)
+        shared, alone = solved(parallel, "multigrid"), solved(serial, "multigrid")
+        assert summary(shared) == pytest.approx(summary(alone), rel=1e-6)
+        assert shared.iterations <= 1.2 * alone.iterations + 1
+
+    problem = plain(fd.MeshHierarchy(fd.UnitSquareMesh(4, 4), 1)[-1])
+    check_that_sweeps_agree_across_ranks(problem)
     with pytest.raises(biot.MeshError, match="mesh_hierarchy"):
-        biot.BiotSolver(footing(without_overlap, soil()))
+        biot.BiotSolver(problem, solver_parameters="vanka")
