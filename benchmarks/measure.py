@@ -31,7 +31,7 @@ class PlainMumps:
     def __init__(self, problem):
         Z = biot.function_space(problem.mesh)
         self.state, self.previous, self.dt = fd.Function(Z), fd.Function(Z), fd.Constant(1.0)
-        self.displacement, _, self.pressure = self.state.subfunctions
+        self.displacement = self.state.subfunctions[0]
         a = biot.bilinear_form(Z, problem.medium, self.dt)
         L = biot.linear_form(Z, problem, self.dt, self.previous)
         bcs = biot.dirichlet_bcs(Z, problem)

@@ -82,7 +82,7 @@ def main():
     mesh = make_mesh(case.dim, case.mesh, case.width)
     solver, figures = time_steps(case.solver, mesh, pose)
     figures["memory"] = peak_memory(mesh.comm)
-    figures["pressure"] = solver.pressure.dat.norm
+    figures["displacement"] = solver.displacement.dat.norm
     if case.solver != "mumps":
         figures["description"] = str(solver)
     PETSc.Sys.Print(json.dumps(figures))

@@ -106,7 +106,7 @@ def same_answer(ours, other):
 
 
 def disagreement(ours, other):
-    return max(abs(ours[key] / other[key] - 1) for key in ("settlement", "pressure"))
+    return max(abs(ours[key] / other[key] - 1) for key in ("settlement", "displacement"))
 
 
 GAINS = [*COLUMNS, "answers differ by"]
