@@ -1,8 +1,7 @@
 """The equations of one implicit step, with their plates and null spaces."""
 
-from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from firedrake import Cofunction, Constant, Function, TestFunctions, TrialFunctions
@@ -22,7 +21,7 @@ from firedrake_biot.model.values import ChangeDetector
 from firedrake_biot.simulation.loads import Loads
 from firedrake_biot.simulation.nullspace import PressureModes, RigidMotions, add, solver_basis
 from firedrake_biot.simulation.plates import Plates
-from firedrake_biot.simulation.step_system import StepSystem
+from firedrake_biot.simulation.step_system import Settings, StepSystem
 from firedrake_biot.solvers.system import BiotSystem
 
 Kind = Literal["transient", "undrained", "steady"]
@@ -45,15 +44,14 @@ class Equations:
         problem: BiotProblem,
         state: Function,
         previous: Function,
-        solver_parameters: Mapping[str, Any] | str | None,
-        options_prefix: str,
+        settings: Settings,
         *,
         kind: Kind = "transient",
         kept_forces: Function | None = None,
     ) -> None:
         Z, mesh = state.function_space(), problem.mesh
         self.problem, self.state, self.kind = problem, state, kind
-        self._options, self._dt = (solver_parameters, options_prefix), Constant(1.0)
+        self._settings, self._dt = settings, Constant(1.0)
         self._write_operator()
         self._previous = Function(Z) if kind == "steady" else previous
         self._stored = stored_fluid(Z, problem, self._previous)
@@ -91,7 +89,7 @@ class Equations:
         basis = solver_basis(self.state.function_space(), self._rigid.past_plates, self._pressure)
         return StepSystem(
             *(self._a, self._stored, self._loads.total, self.state, self._previous, self._bcs),
-            *self._options,
+            self._settings,
             nullspace=basis,
         )
 

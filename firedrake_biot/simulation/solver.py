@@ -42,13 +42,16 @@ from firedrake_biot.simulation.results import Results
 from firedrake_biot.simulation.schedule import Schedule, is_among, next_step
 from firedrake_biot.simulation.schemes import SCHEMES, Scheme, Step, backward_euler, sdirk2
 from firedrake_biot.simulation.steady import solve_steady
-from firedrake_biot.simulation.step_system import StepSystem
+from firedrake_biot.simulation.step_system import Settings, StepSystem
+from firedrake_biot.solvers.configuration import merge_parameters
+from firedrake_biot.solvers.level_sizes import describe_levels
 
 
 class BiotSolver(Results):
     """Step a `BiotProblem` through time, from rest.
 
-    A call that fails or is interrupted leaves the state and the time as they were.
+    A call that fails or is interrupted leaves the state and the time as they were. Printing a
+    solver lists the levels of its multigrid.
 
     Parameters
     ----------
@@ -56,6 +59,8 @@ class BiotSolver(Results):
         What to solve.
     solver_parameters
         PETSc options. A whole preset replaces the default, and other keys go over it one by one.
+        The default is "multigrid", or "direct" on a small mesh with no hierarchy. If multigrid
+        stalls and you have not set `ksp_max_it`, something stronger takes over, with a warning.
     options_prefix
         The prefix of the options on the command line, which go over both. It is "biot_" by default.
     scheme
@@ -87,20 +92,28 @@ class BiotSolver(Results):
         self.iterations = 0
         self._scheme, self._previous = scheme, Function(self._state.function_space())
         prefix = "biot" if options_prefix is None else options_prefix.removesuffix("_")
-        self._prefix, self._parameters = prefix and f"{prefix}_", solver_parameters
+        prefix = prefix and f"{prefix}_"
+        configuration = merge_parameters(solver_parameters, prefix, self._state.function_space())
+        self._settings = Settings(prefix, configuration)
         self._equations = self._create_equations("transient")
-        self._parameters = self._system.parameters
         self._undrained: Equations | None = None
         self._last_step: Step | None = Step(self._state, (), 0)
         self._control: StepControl | None = None
         self._doubts_time = problem.inherits_time
 
     def __repr__(self) -> str:
+        levels = len(self._settings.levels or mesh_levels(self.problem.mesh))
         return (
             f"<BiotSolver at time {self._time:g}: {self._state.function_space().dim():,} unknowns "
-            f"on {len(mesh_levels(self.problem.mesh))} levels, preset "
-            f"{self._system.parameters['preset']!r}, scheme {self._scheme!r}>"
+            f"on {levels} level{'s' * (levels > 1)}, preset {self._settings.preset!r}, "
+            f"scheme {self._scheme!r}>"
         )
+
+    def __str__(self) -> str:
+        levels = self._settings.levels
+        if levels is None and self._settings.preset != "direct":
+            return f"{self!r}\nThe levels are not built yet. The first solve builds them."
+        return f"{self!r}\n{describe_levels(levels)}" if levels else repr(self)
 
     @property
     def ksp(self) -> PETSc.KSP:
@@ -282,7 +295,7 @@ class BiotSolver(Results):
 
     def _create_equations(self, kind: Kind, problem: BiotProblem | None = None) -> Equations:
         return Equations(
-            *(problem or self.problem, self._state, self._previous, self._parameters, self._prefix),
+            *(problem or self.problem, self._state, self._previous, self._settings),
             kind=kind,
             kept_forces=None if self._kept is None else self._kept.forces,
         )

@@ -1,9 +1,11 @@
 """The linear solve of one time step."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import ufl
@@ -25,9 +27,11 @@ from firedrake_biot._compat import used_options
 from firedrake_biot.errors import BiotError, ConvergenceError, InputError
 from firedrake_biot.model.spaces import FIELDS, mesh_of
 from firedrake_biot.model.values import ChangeDetector
-from firedrake_biot.solvers.configuration import merge_parameters, warn_of_unused
+from firedrake_biot.solvers.configuration import Configuration, warn_of_unused
 from firedrake_biot.solvers.factorisation import describe_failure
+from firedrake_biot.solvers.fallback import find_remedy
 from firedrake_biot.solvers.krylov import residual_weights
+from firedrake_biot.solvers.level_sizes import LevelSize
 from firedrake_biot.solvers.options import isolated
 from firedrake_biot.solvers.system import BiotSystem
 
@@ -35,6 +39,8 @@ from firedrake_biot.solvers.system import BiotSystem
 # opened, an unknown type, a missing package and bad input. See petscerror.h.
 _REFUSALS = frozenset({56, 58, 60, 61, 62, 63, 65, 73, 75, 83, 85, 86, 92, 95})
 _NOT_CONVERGED = 91
+_REASONS = PETSc.KSP.ConvergedReason
+_STALLS = (_REASONS.DIVERGED_MAX_IT, _REASONS.DIVERGED_BREAKDOWN)
 
 
 def _first_cause(error: PETSc.Error) -> BaseException:
@@ -49,6 +55,28 @@ def _last_words(error: BaseException) -> str:
     """The message of an error, without the stack that PETSc puts before it."""
     lines = [re.sub(r"^\[\d+\] ", "", line) for line in str(error).splitlines()]
     return " ".join(line for line in lines if not re.search(r"\(\) at \S+:\d+$|^error code", line))
+
+
+@dataclass
+class Settings:
+    """What all the systems of one solver share.
+
+    Attributes
+    ----------
+    configuration
+        The options in force. A remedy for a stall replaces them.
+    levels
+        Those of the last solve, if there has been one.
+    """
+
+    prefix: str
+    configuration: Configuration
+    levels: Sequence[LevelSize] | None = None
+
+    @property
+    def preset(self) -> str:
+        """The name of the preset in force."""
+        return self.configuration.parameters["preset"]
 
 
 class StepSystem:
@@ -66,18 +94,17 @@ class StepSystem:
         state: Function,
         previous: Function,
         bcs: Sequence[DirichletBC],
-        solver_parameters: Mapping[str, Any] | str | None,
-        options_prefix: str,
+        settings: Settings,
         nullspace: VectorSpaceBasis | MixedVectorSpaceBasis | None = None,
     ) -> None:
         mesh = mesh_of(state.function_space())
-        self.prefix = options_prefix
-        self._options = merge_parameters(solver_parameters, self.prefix, mesh)
-        self.parameters, self._unchecked = self._options.parameters, self._options.changed
-        L = stored + loads
-        self._problem = LinearVariationalProblem(a, L, state, bcs=bcs, constant_jacobian=True)
+        self.prefix, self._settings = settings.prefix, settings
+        self._create_problem = partial(
+            LinearVariationalProblem, a, stored + loads, state, bcs=bcs, constant_jacobian=True
+        )
         self._nullspace, self._loads, self._previous = nullspace, loads, previous
-        self._solver, self._is_sound = self._create_solver(), True
+        self._unchecked = settings.configuration.changed
+        self._configure(settings.configuration)
         terms = [integral.integrand() for integral in a.integrals()]
         self._operator = ChangeDetector([*terms, mesh.coordinates], mesh.comm)
 
@@ -88,23 +115,68 @@ class StepSystem:
 
     def solve(self) -> int:
         """Solve, and return the count of iterations. After an error the state is undefined."""
-        if not self._is_sound:
-            # An exception that passes through PETSc leaves vectors locked and set-ups half done.
-            self._solver = self._create_solver()
+        # An exception that passes through PETSc leaves vectors locked and set-ups half done.
+        if not self._is_sound or self._options is not self._settings.configuration:
+            self._configure(self._settings.configuration)
+        iterations = self.ksp.its if self._converges() else self._fall_back()
+        warn_of_unused(self._unchecked - used_options(self._solver), self.prefix)
+        self._unchecked = frozenset()
+        return iterations
+
+    def _configure(self, options: Configuration) -> None:
         self._is_sound = False
+        self._options, self.parameters = options, options.parameters
+        self._unchecked &= options.changed
+        self._problem = self._create_problem()
+        self._solver, self._is_sound = self._create_solver(), True
+
+    def _converges(self) -> bool:
+        """Try to solve. If that fails, the state is still the one to start from."""
+        self._is_sound, has_converged = False, True
         if self._operator.changed():
             self._solver.invalidate_jacobian()
+        if self._options.may_fall_back:
+            is_last_resort = self._options.is_strengthened or not self._may_fall_back()
+            self.ksp.getPythonContext().gives_up_early = not is_last_resort
         try:
             with self._checked_options():
                 self._solver.solve()
         except FiredrakeConvergenceError:
             self._operator.forget()
-            self._is_sound = True
-            raise ConvergenceError(self._diagnose()) from None
-        self._is_sound = True
-        warn_of_unused(self._unchecked - used_options(self._solver), self.prefix)
-        self._unchecked = frozenset()
-        return self.ksp.its
+            has_converged = False
+        self._is_sound, pc = True, self.ksp.pc
+        context = pc.getPythonContext() if pc.getType() == "python" else None
+        # A step with nothing to solve sets nothing up.
+        if getattr(context, "initialized", True):
+            self._settings.levels = getattr(context, "level_sizes", ())
+        return has_converged
+
+    def _may_fall_back(self) -> bool:
+        """A user can set the limit of iterations on the KSP too."""
+        return self._options.may_fall_back and self.ksp.max_it == self.parameters["ksp_max_it"]
+
+    def _fall_back(self) -> int:
+        """Mend a failed solve for good and return all its iterations, or else say why it failed."""
+        spent, remedy = self.ksp.its, None
+        # Any failure but a stall is laid at the door of the user's options, if there are some.
+        is_ours = self.ksp.reason in _STALLS or not self._options.changed
+        if self._may_fall_back() and is_ours and self._has_finite_data():
+            remedy = find_remedy(self._options, self._problem.u.function_space(), self.prefix)
+        if remedy is None:
+            raise ConvergenceError(self._diagnose())
+        stall, levels = f"Multigrid stalled after {spent} iterations", self._settings.levels
+        self._configure(remedy.configuration)
+        if not self._converges():
+            self._settings.levels = levels
+            raise ConvergenceError(
+                f"{stall}, and it is no help if the solver {remedy.description}. {self._diagnose()}"
+            )
+        self._settings.configuration = remedy.configuration
+        warnings.warn(f"{stall}. From now on the solver {remedy.description}.", stacklevel=2)
+        return spent + self.ksp.its
+
+    def _has_finite_data(self) -> bool:
+        return bool(self.ksp.reason and np.isfinite(self.ksp.getRhs().norm()))
 
     @contextmanager
     def _checked_options(self) -> Iterator[None]:
@@ -165,7 +237,7 @@ class StepSystem:
 
     def _diagnose(self) -> str:
         ksp = self.ksp
-        if not (ksp.reason and np.isfinite(ksp.getRhs().norm())):
+        if not self._has_finite_data():
             return (
                 "The step has a load, a boundary value or a starting state that is NaN or "
                 "infinite somewhere. Check the expressions at this time."
@@ -185,6 +257,6 @@ class StepSystem:
             f"The solve stopped after {ksp.its} iterations ({KSPReasons.get(ksp.reason)}), with "
             f"scaled residuals: {', '.join(norms)}. The state and the time are unchanged. Check "
             f"that the conditions hold the body, watch -{self.prefix}ksp_monitor, raise "
-            f"-{self.prefix}ksp_max_it, or try a finer coarse mesh or -{self.prefix}preset direct."
+            f"-{self.prefix}ksp_max_it, or try -{self.prefix}preset direct."
             f"{self._suspects()}"
         )

@@ -14,6 +14,7 @@ from firedrake_biot.solvers.coarsest import coarsest_matrix, make_invertible, ti
 from firedrake_biot.solvers.hierarchy import coarsen_properties, shifted_properties
 from firedrake_biot.solvers.interpolation import Interpolation, inverse_inside_parents
 from firedrake_biot.solvers.krylov import needs_linear_preconditioner
+from firedrake_biot.solvers.level_sizes import LevelSize
 from firedrake_biot.solvers.multigrid import MultigridBase
 from firedrake_biot.solvers.operators import (
     BiotOperator,
@@ -58,6 +59,8 @@ class MultigridPC(MultigridBase):
     mg_levels_ksp_max_it : n on the finest level, 2 n on the next, then 3 n, and so on
         n is 2 on a refined mesh in 2D, and otherwise 4. In 3D it is 8 if Poisson's ratio exceeds
         0.4995 anywhere. Agglomerated levels have 2 in 2D and 1 in 3D, and are visited twice.
+    mg_sweep_factor : 1
+        Multiplies those defaults on every level.
     mg_parent_solves : true
         Add a solve for the fluxes inside each coarse cell to the coarse correction.
     """
@@ -70,6 +73,7 @@ class MultigridPC(MultigridBase):
         self._is_refined = len(mesh_levels(self.system.mesh)) > 1
         super().read_options(options)
         self._solves_parents = options.flag("mg_parent_solves", True)
+        self._sweep_factor = options.number("mg_sweep_factor", 1, least=1)
         # A refined mesh is far larger than its coarsest, which hides a larger factorisation.
         limit = {2: 50_000, 3: 20_000}[self._dim] if self._is_refined else 5000
         self._coarse_limit = int(options.number("mg_coarse_eq_limit", limit, least=1))
@@ -89,7 +93,16 @@ class MultigridPC(MultigridBase):
             finest = 8
         # Sweeps on coarse meshes cost little, and keep the iterations from growing with the levels.
         on_meshes = [finest * depth for depth in range(1, len(self.levels) + 1)]
-        return (on_meshes + [2 if self._dim == 2 else 1] * stored_count)[:-1]
+        counts = on_meshes + [2 if self._dim == 2 else 1] * stored_count
+        return [round(self._sweep_factor * count) for count in counts[:-1]]
+
+    def measure_levels(self) -> list[LevelSize]:
+        agglomerated = [
+            LevelSize("agglomerated", np.diff(each.local.starts), each.entries)
+            for each in self.operators
+            if isinstance(each, StoredOperator)
+        ]
+        return agglomerated + super().measure_levels()
 
     def build_transfers(self) -> None:
         self._transfers = [level.transfer for level in self.levels if level.transfer is not None]

@@ -1,6 +1,5 @@
 """Merging a preset, a user's dict and the command line into one set of options."""
 
-import logging
 import re
 import warnings
 from collections.abc import Collection, Mapping
@@ -8,16 +7,22 @@ from dataclasses import dataclass
 from math import inf, nan
 from typing import Any
 
-from firedrake import MeshGeometry
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 
 from firedrake_biot.errors import InputError, check_choice
 from firedrake_biot.model.mesh import mesh_levels
+from firedrake_biot.model.spaces import mesh_of
+from firedrake_biot.solvers.factorisation import largest_factorisation
 from firedrake_biot.solvers.hierarchy import require_hierarchy
 from firedrake_biot.solvers.presets import Parameters, solver_parameters
 
-logger = logging.getLogger("firedrake_biot")
+# By dimension, the unknowns from which a mesh with no hierarchy gets multigrid. In 3D, that is
+# where it draws level with "direct" over 20 steps with 5 sizes of dt. In 2D such a run still takes
+# it 1.5 times as long, since steps that reuse the factors are cheap. But there its first step is 3
+# times as quick, a step with a new dt is quicker too, and the factors take gigabytes.
+_MULTIGRID_FROM = {2: 1_000_000, 3: 40_000}
 
 # Firedrake reads these from the dict, so PETSc never sees them used.
 _READ_BY_FIREDRAKE = frozenset({"preset", "mat_type", "pmat_type", "sub_mat_type", "sub_pmat_type"})
@@ -41,6 +46,11 @@ _FOR_THE_OUTER_KSP = re.compile(
 _ON_ANY_MESH = ("multigrid", "direct")
 _TRUE = ("none", "", "true", "yes", "on", "1")  # a bare flag is None
 _TOLERANCES = ("ksp_rtol", "ksp_atol", "ksp_divtol", "ksp_max_it")
+_REPLACE_THE_SOLVER = frozenset({"ksp_type", "ksp_python_type", "pc_type", "pc_python_type"})
+_LIMITS = ("ksp_max_it", "scaled_ksp_max_it")
+_SAY_WHEN_TO_FAIL = re.compile(
+    r"(scaled_)?(ksp|snes)_(max_it|convergence_test|converged_maxits|error_if_not_converged)$"
+)
 
 
 @dataclass(frozen=True)
@@ -55,11 +65,17 @@ class Configuration:
         The names of those that are the user's own, and that PETSc should read.
     ignored
         The names of those that the user has been warned of, and that PETSc must not see.
+    may_fall_back
+        Whether this is our multigrid, and the user has left it open when that should give up.
+    is_strengthened
+        Whether the cycle is already a remedy for a stall.
     """
 
     parameters: Parameters
     changed: frozenset[str]
     ignored: frozenset[str]
+    may_fall_back: bool = False
+    is_strengthened: bool = False
 
 
 def _command_line(prefix: str) -> Parameters:
@@ -72,7 +88,7 @@ def _known_types(kind: type) -> list[str]:
 
 
 def merge_parameters(
-    given: Mapping[str, Any] | str | None, prefix: str, mesh: MeshGeometry
+    given: Mapping[str, Any] | str | None, prefix: str, space: WithGeometry
 ) -> Configuration:
     """Return the options in force, once they have been checked.
 
@@ -88,27 +104,50 @@ def merge_parameters(
         # Keep only the user's own changes, so that the command line can swap the preset under them.
         base = solver_parameters(chosen["preset"])
         changes = {key: value for key, value in chosen.items() if base.get(key, base) != value}
+        if "ksp_max_it" in chosen and "ksp_python_type" not in chosen:
+            changes["ksp_max_it"] = chosen["ksp_max_it"]  # typed, and not copied with the preset
         chosen = {"preset": chosen["preset"], **changes}
     chosen |= _command_line(prefix)
+    _check_numbers(chosen, prefix)
 
+    mesh = mesh_of(space)
     if "preset" not in chosen and len(mesh_levels(mesh)) == 1:
-        chosen["preset"] = "direct"
-        if mesh.comm.rank == 0 and "pc_type" not in chosen:
-            logger.warning(
-                "The mesh has no hierarchy, so the solver is 'direct'. For multigrid, build the "
-                "problem on mesh_hierarchy(coarse_mesh, refinements)[-1]."
-            )
+        limit = min(_MULTIGRID_FROM[mesh.geometric_dimension], largest_factorisation(mesh))
+        is_large = space.dim() >= limit
+        chosen["preset"] = _implied_preset(chosen) or ("multigrid" if is_large else "direct")
     parameters = _preset_under(chosen)
     if chosen.get("pc_type", "python") == "python" and parameters["preset"] not in _ON_ANY_MESH:
         require_hierarchy(mesh)
     _check_words(parameters | chosen, chosen, prefix)
-    _check_numbers(chosen, prefix)
     _check_preconditioners(parameters | chosen, prefix)
     ignored = _ignored(parameters | chosen, chosen, prefix)
     chosen = {key: value for key, value in chosen.items() if key not in ignored}
     parameters |= chosen
     _check_stopping(parameters, prefix)
-    return Configuration(parameters, frozenset(chosen) - _READ_BY_FIREDRAKE, ignored)
+    may_fall_back = parameters["preset"] == "multigrid" and not any(
+        key in _REPLACE_THE_SOLVER or _SAY_WHEN_TO_FAIL.match(key) for key in chosen
+    )
+    return Configuration(parameters, frozenset(chosen) - _READ_BY_FIREDRAKE, ignored, may_fall_back)
+
+
+def _implied_preset(chosen: Parameters) -> str | None:
+    """The preset that a user's options are meant for, on a mesh with no hierarchy, if they tell."""
+    if str(chosen.get("pc_python_type")).endswith(".MultigridPC"):
+        return "multigrid"
+    if chosen.keys() & {"pc_type", "pc_python_type"}:
+        return "direct"
+    for_multigrid = any(key.startswith(("mg_", "pc_mg_")) for key in chosen)
+    if for_multigrid != any(key.startswith("direct_") for key in chosen):
+        return "multigrid" if for_multigrid else "direct"
+    # These are harmless around a factorisation, but multigrid might fail or stop too soon.
+    few = solver_parameters("direct")["ksp_max_it"]
+    needs_factors = (
+        "ksp_type" in chosen
+        or chosen.get("ksp_scaling") == "none"
+        or not str(chosen.get("scaled_ksp_type", "fgmres")).endswith(("gmres", "gcr"))
+        or any(int(chosen[key]) <= few for key in _LIMITS if key in chosen)
+    )
+    return "direct" if needs_factors else None
 
 
 def _preset_under(chosen: Parameters) -> Parameters:

@@ -4,13 +4,11 @@ from firedrake import PCBase
 from firedrake.petsc import PETSc
 
 from firedrake_biot.errors import InputError
+from firedrake_biot.solvers.factorisation import retry_with_more_workspace
 from firedrake_biot.solvers.krylov import residual_weights
-from firedrake_biot.solvers.options import Options, describe
+from firedrake_biot.solvers.options import describe
 from firedrake_biot.solvers.system import BiotSystem, has_null_space
 
-# MUMPS's errors for a workspace that its own estimate made too small.
-_OUT_OF_WORKSPACE = frozenset({-8, -9, -11, -12, -14, -15, -17, -20})
-_WORKSPACE_MARGIN, _ATTEMPTS = 14, 5
 _SINGULAR_SHIFT = 1e-13
 
 
@@ -35,7 +33,6 @@ class DirectPC(PCBase):
         self.pc.setOptionsPrefix((pc.getOptionsPrefix() or "") + "direct_")
         self._matrix = matrix.duplicate()
         self._work = matrix.createVecLeft()
-        self._margin: int | None = None
         self._kind: str | None = None
         self.update(pc)
 
@@ -51,12 +48,8 @@ class DirectPC(PCBase):
         kind = "cholesky" if self._is_symmetric() else "lu"
         if kind != self._kind:
             self._configure(kind)
-        for _ in range(_ATTEMPTS):
-            self.pc.setUp()
-            if not self._out_of_workspace():
-                break
-            self._margin = 4 * max(self.pc.getFactorMatrix().getMumpsIcntl(_WORKSPACE_MARGIN), 25)
-            self._configure(kind)
+        self.pc.setUp()
+        retry_with_more_workspace(self.pc)
         pc.setFailedReason(self.pc.getFailedReason())
 
     def _make_invertible(self, system: BiotSystem) -> None:
@@ -73,9 +66,6 @@ class DirectPC(PCBase):
         self.pc.setType(kind)
         self.pc.setFactorSolverType("mumps")
         self.pc.setFromOptions()
-        if self._margin is not None:
-            with Options(self.pc).overridden(f"mat_mumps_icntl_{_WORKSPACE_MARGIN}", self._margin):
-                self.pc.setUp()
 
     def _is_symmetric(self) -> bool:
         """A user's extra terms need not be symmetric. One product each way tells."""
@@ -85,12 +75,6 @@ class DirectPC(PCBase):
         self._matrix.multTranspose(probe, self._work)
         self._work.axpy(-1, product)
         return self._work.norm() <= 1e-10 * product.norm()
-
-    def _out_of_workspace(self) -> bool:
-        return (
-            self.pc.getFactorSolverType() == "mumps"
-            and self.pc.getFactorMatrix().getMumpsInfog(1) in _OUT_OF_WORKSPACE
-        )
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._work.pointwiseMult(x, self._weights)

@@ -20,6 +20,8 @@ _FLEXIBLE = frozenset(
 )
 # With the preconditioner on the right, PETSc's BiCGStab and its kin mishandle a starting guess.
 _TAKES_A_GUESS = ("gmres", "gcr", "richardson")
+# The rate of convergence is judged over this many iterations, once twice as many have passed.
+_WINDOW = 25
 
 
 def needs_linear_preconditioner(options: Options) -> bool:
@@ -58,6 +60,14 @@ def _schur_diagonal(matrix: PETSc.Mat, pressures: PETSc.IS) -> np.ndarray:
     diagonal[first:] += (coupling * inverse).array_r
     coupling.destroy()
     return diagonal
+
+
+def _has_stalled(norms: list[float], target: float, iterations_left: int) -> bool:
+    """Say whether the residual would miss a target, if it went on falling as it has of late."""
+    if len(norms) <= 2 * _WINDOW or norms[-1] <= target:
+        return False
+    reduction = min(norms[-1] / norms[-1 - _WINDOW], 1)
+    return norms[-1] * reduction ** (iterations_left / _WINDOW) > target
 
 
 class _Scaled:
@@ -101,12 +111,18 @@ class ScaledKSP:
     scaled_ksp_type, scaled_ksp_gmres_restart, ...
         The method inside: FGMRES with a restart of 200 by default. Its tolerances and its
         `scaled_ksp_max_it` go over this KSP's own.
+
+    Attributes
+    ----------
+    gives_up_early
+        Whether to stop as soon as the rate of convergence is too slow for `ksp_max_it`.
     """
 
     def __init__(self) -> None:
         self._inner: PETSc.KSP | None = None
         self._scaling = "diagonal"
         self._source: object = None
+        self.gives_up_early = False
 
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
         options = Options(ksp)
@@ -208,7 +224,8 @@ class ScaledKSP:
         # The scaled system is for the correction to what the caller gave.
         guessed = ksp.getInitialGuessNonzero()
         residual, reference = self._start(b, x if guessed else None)
-        earlier = 0
+        earlier, target = 0, max(ksp.rtol * reference, ksp.atol, rounding)
+        norms: list[float] = []
 
         def converged(_: PETSc.KSP, iteration: int, norm: float) -> int:
             ksp.its, ksp.norm = earlier + iteration, norm
@@ -218,7 +235,12 @@ class ScaledKSP:
                 ksp.callConvergenceTest(0, reference)  # whatever the guess from earlier solutions
             reason = ksp.callConvergenceTest(max(ksp.its, 1), norm)
             is_noise = norm <= rounding and (ksp.its >= self._least_iterations or not norm)
-            return reason or (_REASONS.CONVERGED_ATOL if is_noise else _REASONS.ITERATING)
+            if reason or is_noise:
+                return reason or _REASONS.CONVERGED_ATOL
+            norms.append(norm)
+            if self.gives_up_early and _has_stalled(norms, target, ksp.max_it - ksp.its):
+                return _REASONS.DIVERGED_MAX_IT
+            return _REASONS.ITERATING
 
         inner.setConvergenceTest(converged)
         ksp.setInitialGuessNonzero(False)

@@ -15,6 +15,7 @@ from firedrake_biot.solvers.hierarchy import (
     build_levels,
     require_hierarchy,
 )
+from firedrake_biot.solvers.level_sizes import LevelSize, mesh_level_size
 from firedrake_biot.solvers.operators import BiotOperator
 from firedrake_biot.solvers.options import Options, describe
 from firedrake_biot.solvers.system import BiotSystem
@@ -80,6 +81,7 @@ class MultigridBase(PCBase):
             self.destroy(pc)  # first, so that two sets of levels never share the memory
             self.build_cycle(pc, operator)
             self._find_sealed_modes(pc)
+            self.level_sizes = self.measure_levels()
         self.setup_count += 1
         self._built_for = (self.system.revision, operator.dt)
 
@@ -94,6 +96,10 @@ class MultigridBase(PCBase):
     @abstractmethod
     def cycle(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Apply one cycle to a residual of the true operator."""
+
+    def measure_levels(self) -> list[LevelSize]:
+        """The sizes of the levels, coarsest first. Collective, so they are kept for printing."""
+        return [mesh_level_size(level.layout) for level in self.levels]
 
     def default_shift(self) -> float:
         """The storage shift, unless an option says."""
