@@ -82,11 +82,10 @@ class RigidMotions:
     def check(self, loads: Cofunction) -> None:
         """Raise an error unless the loads do no work in any of the modes."""
         comm, forces = loads.function_space().comm, loads.dat[0].data_ro
-        rounding, sums = 1e-3 * abs(forces) * self._unit_motion, []
-        for mode in self.modes:
-            motion = mode.dat[0].data_ro
-            # A load at right angles to a mode does a work that is all rounding.
-            sums.append([forces @ motion, abs(forces) @ abs(motion) + rounding @ (motion != 0)])
+        motions = [mode.dat[0].data_ro for mode in self.modes]
+        # A load at right angles to a mode does a work that is all rounding.
+        rounding = 1e-3 * (abs(forces) * self._unit_motion).max(initial=0)
+        sums = [[forces @ motion, abs(forces) @ abs(motion) + rounding] for motion in motions]
         ends = np.cumsum([len(basis) for basis in self._bases])
         parts = np.split(comm.allreduce(np.array(sums)), ends[:-1])
         for basis, part in zip(self._bases, parts, strict=True):
