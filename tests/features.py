@@ -92,7 +92,9 @@ def check_plate(dim):
     mesh, exact = box(dim), biot.exact.Mandel(**ROCK, half_width=1, load=1)
     walls = [tag for tag in sides(dim) if tag != 2]
     bcs = [biot.Roller([*walls, "base"]), biot.RigidPlate(1, "top"), biot.Pressure(0, "right")]
-    solver = biot.BiotSolver(biot.BiotProblem(mesh, biot.Material(**ROCK), bcs), scheme="sdirk2")
+    problem = biot.BiotProblem(mesh, biot.Material(**ROCK), bcs)
+    # The plate's answer is a sum of solves, whose errors would add up to the tolerance below.
+    solver = biot.BiotSolver(problem, solver_parameters={"ksp_rtol": 1e-9}, scheme="sdirk2")
     solver.step(0)
     assert_close(solver.pressure, exact.undrained_pressure)
     assert_close(solver.normal_displacement("top"), exact.displacement((0, 1), 0)[1])

@@ -10,7 +10,7 @@ from checks import difference
 import firedrake_biot as biot
 from firedrake_biot.solvers import factorisation
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:Unrecognised pytest")
 
 CYCLES = ["multigrid", "vanka"]
 
