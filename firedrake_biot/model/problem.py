@@ -45,7 +45,7 @@ class BiotProblem(Settled):
     Parameters
     ----------
     mesh
-        For multigrid, the finest mesh of a `mesh_hierarchy`.
+        Any mesh of triangles or tetrahedra, refined or not.
     material
         A `Material`, or a dict from cell tag to `Material`.
     bcs

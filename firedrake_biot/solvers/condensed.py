@@ -53,7 +53,7 @@ class MultigridPC(MultigridBase):
 
     PETSc options
     -------------
-    mg_storage_shift : 0.03 on a refined mesh in 2D, or else 0.1
+    mg_storage_shift : 0.1; on a refined mesh 0.03 in 2D, and 0.05 in 3D if most cells are flat
     mg_coarse_eq_limit : 5000, or on a refined mesh 50000 in 2D and 20000 in 3D
         Cells are joined into coarser levels until one has no more unknowns than this.
     mg_levels_ksp_max_it : n on the finest level, 2 n on the next, then 3 n, and so on
@@ -84,7 +84,13 @@ class MultigridPC(MultigridBase):
 
     def default_shift(self) -> float:
         # In 2D the cycle is so good that a larger shift would be most of its error.
-        return 0.03 if self._dim == 2 and self._is_refined else 0.1
+        if self._dim == 2 and self._is_refined:
+            return 0.03
+        # So it is where most cells are flat, and lines solve on them.
+        operator = self.system.operator()
+        is_flat = operator.is_flat[: operator.layout.cell_count]
+        mostly_flat = operator.layout.comm.allreduce(2 * int(is_flat.sum()) - len(is_flat)) > 0
+        return 0.05 if mostly_flat and self._is_refined else 0.1
 
     def _default_sweeps(self, stored_count: int) -> list[int]:
         """The sweeps before and after the coarse correction, from the finest level down."""

@@ -38,12 +38,14 @@ class LineSolve:
 
 
 @PETSc.Log.EventDecorator("BiotLines")
-def line_solves(operator: CondensedOperator, stretch: float, prefix: str) -> list[LineSolve]:
+def line_solves(
+    operator: CondensedOperator, stretch: float, limit: int, prefix: str
+) -> list[LineSolve]:
     """Return a solve for each colour of the lines that an operator needs: usually none."""
     layout = operator.layout
     colours = [
         layout.star_unknowns(centres, flux_only) & ~operator.fixed
-        for joining, flux_only in joining_edges(operator, stretch)
+        for joining, flux_only in joining_edges(operator, stretch, limit)
         for centres in Lines(layout, joining).colours()
     ]
     if not colours:

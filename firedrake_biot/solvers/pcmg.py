@@ -58,7 +58,8 @@ def create_pcmg(
     if (asked := options.number("pc_mg_levels", 0)) > len(matrices):
         warnings.warn(
             f"-{options.prefix}pc_mg_levels is {asked:g}, but there are only {len(matrices)} "
-            "levels. For more, start the hierarchy from a coarser mesh.",
+            "levels. For more, start the hierarchy from a coarser mesh or, in the preset "
+            "'multigrid', lower mg_coarse_eq_limit.",
             stacklevel=2,
         )
     with (

@@ -8,6 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from firedrake_biot.errors import InputError
+from firedrake_biot.model.mesh import mesh_levels
 from firedrake_biot.solvers.layout import Layout
 from firedrake_biot.solvers.lines import line_solves
 from firedrake_biot.solvers.operators import CondensedOperator
@@ -34,10 +35,15 @@ class SweepKSP:
     sweep_precision : "auto" (default), "half", "single" or "double"
         Of the stars' maps. "auto" takes the quickest that converges about as well as double.
     sweep_lines : true
-        Follow each multiplicative sweep with exact solves on lines of stars, where they are needed.
+        Follow multiplicative sweeps with exact solves on lines of stars, where they are needed.
     sweep_lines_stretch : 4
         Lines follow the edges that are this many times shorter than the longest of their cell, in
         length or in resistance to flow.
+    sweep_lines_every : 1 on a refined mesh, or else 4
+        The sweeps between solves on the lines, each of which costs about as much as ten sweeps.
+    sweep_lines_limit : 5000
+        A line with more vertices than this on a rank is cut. The flux has no lines where they
+        would be that large and thick, and the permeabilities differ by less than 200 times.
     sweep_lines_pc_factor_mat_solver_type, ...
         Any option of the lines' Cholesky factorisation.
     """
@@ -52,6 +58,8 @@ class SweepKSP:
             self._dampings = options.numbers("damping", [1.0])
         self._use_lines = options.flag("sweep_lines", True) and self._type != "additive"
         self._stretch = options.number("sweep_lines_stretch", 4, least=1)
+        self._limit = int(options.number("sweep_lines_limit", 5000, least=2))
+        self._lines_every = int(options.number("sweep_lines_every", 0))
 
     def setUp(self, ksp: PETSc.KSP) -> None:
         matrix, _ = ksp.getOperators()
@@ -69,7 +77,10 @@ class SweepKSP:
         self.schedule, stars = _STARS[layout]
         self.maps = StarMaps(operator, stars, self._precision)
         prefix = f"{ksp.getOptionsPrefix()}sweep_lines_"
-        self.lines = line_solves(operator, self._stretch, prefix) if self._use_lines else []
+        self.lines = (
+            line_solves(operator, self._stretch, self._limit, prefix) if self._use_lines else []
+        )
+        self._every = self._lines_every or (1 if len(mesh_levels(layout.mesh)) > 1 else 4)
         self._rhs_state: tuple[int, int] | None = None
         self._x = np.zeros(layout.size, self.maps.dtype)
 
@@ -80,8 +91,7 @@ class SweepKSP:
             return self.patches.relax(b.array_r, x.array_w, ksp.max_it)
         layout, is_additive = self._layout, self._type == "additive"
         is_new = (b.id, b.stateGet()) != self._rhs_state
-        # Lines work on x itself, so they need the local copy back after every sweep.
-        together = 1 if self.lines or is_additive else max(ksp.max_it, 1)
+        together = 1 if is_additive else self._every if self.lines else max(ksp.max_it, 1)
         for index in range(0, ksp.max_it, together):
             renews = is_new and index == 0
             rhs = layout.with_ghosts(b.array_r, layout.star_ghosts) if renews else None
@@ -89,7 +99,7 @@ class SweepKSP:
                 if is_additive:
                     self._add(rhs, local, self._dampings[index % len(self._dampings)])
                 else:
-                    self._multiply(rhs, local, together)
+                    self._multiply(rhs, local, min(together, ksp.max_it - index))
             self._rhs_state = (b.id, b.stateGet())
             for colour in self.lines:
                 colour.relax(b, x)
@@ -136,6 +146,7 @@ class SweepKSP:
             f"{total(maps.stars.count)} stars share {total(maps.distinct)} maps "
             f"of {total(maps.nbytes) / 1e6:.3g} MB in all",
             f"sweep_lines: {self._use_lines}, sweep_lines_stretch: {self._stretch:g}, "
+            f"sweep_lines_limit: {self._limit}, "
             f"{total(sum(len(each.rows) for each in self.lines))} unknowns "
             f"in {len(self.lines)} colours of lines",
         )
