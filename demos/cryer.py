@@ -1,7 +1,7 @@
 """Cryer's ball, pressed and drained all round.
 
 Its skin drains first, shrinks, and squeezes the core, whose pressure rises before it falls. The
-mesh is an eighth of the ball.
+mesh is an eighth of the ball, graded towards the skin, and is used just as Gmsh made it.
 """
 
 from pathlib import Path
@@ -23,7 +23,8 @@ ROCK = {
 }
 
 options = parse(__doc__)
-mesh = biot.read_mesh(Path(__file__).parent / "meshes/cryer.msh", 1 if options.small else 2)
+mesh_file = "cryer_small.msh" if options.small else "cryer.msh"
+mesh = biot.read_mesh(Path(__file__).parent / "meshes" / mesh_file)
 conditions = [biot.Roller("planes"), biot.NormalTraction(-1, "skin"), biot.Pressure(0, "skin")]
 problem = biot.BiotProblem(mesh, biot.Material(**ROCK), conditions)
 solver = biot.BiotSolver(problem, scheme="sdirk2")
@@ -34,6 +35,7 @@ solver.step(0)
 times = unit * np.geomspace(1e-3, 0.5, 12 if options.small else 24)
 history = solver.run(times=times, probes={"centre": (0, 0, 0)})
 history.save_csv(options.output / "cryer.csv")
+PETSc.Sys.Print(solver)
 
 computed, expected = history["centre pressure"], exact.pressure((0, 0, 0), history.times)
 PETSc.Sys.Print(

@@ -1,7 +1,10 @@
-// An eighth of the unit ball. Make the mesh with: gmsh -3 cryer.geo
+// An eighth of the unit ball. Make the meshes with:
+//     gmsh -3 cryer.geo
+//     gmsh -3 cryer.geo -clscale 2.5 -o cryer_small.msh
 
-size = 0.25;
-Point(1) = {0, 0, 0, 1.4 * size};
+// Cells are smallest at the skin, which drains first.
+size = 0.036;
+Point(1) = {0, 0, 0, 5 * size};
 Point(2) = {1, 0, 0, size};
 Point(3) = {0, 1, 0, size};
 Point(4) = {0, 0, 1, size};
