@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 from firedrake import Cofunction, Constant, Function, TestFunctions, TrialFunctions
+from mpi4py import MPI
 
 from firedrake_biot.errors import InputError
 from firedrake_biot.model.conditions import RigidPlate
@@ -189,6 +190,13 @@ class Equations:
                 self._write_operator()
             if has_flattened or before is not None or self._pressure is not None:
                 self.system = self._create_system()
+            # A flow that the cells now resist far more would swell the residual that the tolerance
+            # is a fraction of, so it is no guess at all.
+            new, old = (
+                np.einsum("cii->c", each.resistivity) for each in (material, self._material)
+            )
+            if Z.comm.allreduce(bool((new > 10 * old).any()), MPI.LOR):
+                self.state.subfunctions[1].zero()
             self._material = material
 
     def _check_inflow(self, pressure: PressureModes, dt: float) -> None:

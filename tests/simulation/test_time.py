@@ -4,8 +4,8 @@ from xml.etree.ElementTree import parse
 import firedrake as fd
 import numpy as np
 import pytest
-from checks import difference
-from ground import CONFINED, ROCK, SOIL, assert_close, box, column, confined
+from checks import difference, solved
+from ground import CONFINED, ROCK, SOIL, assert_close, box, cell_centres, column, confined
 
 import firedrake_biot as biot
 
@@ -212,3 +212,14 @@ def test_a_bad_run_is_refused_before_it_starts(arguments, message):
 def test_an_unknown_scheme_gets_a_suggestion():
     with pytest.raises(biot.InputError, match="Did you mean 'sdirk2'"):
         biot.BiotSolver(column(box(2, 1)), scheme="SDIRK")
+
+
+def test_a_step_after_the_permeability_collapses_is_as_accurate_as_any():
+    mesh = box(2)
+    permeability = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(1)
+    problem = column(mesh, material=ROCK | {"permeability": permeability})
+    multigrid, direct = solved(problem, "multigrid", 0.01), solved(problem, "direct", 0.01)
+    permeability.dat.data[cell_centres(mesh)[:, 0] > 0.6] *= 1e-9
+    multigrid.step(0.01)
+    direct.step(0.01)
+    assert difference(multigrid, direct) < 1e-6
