@@ -5,6 +5,7 @@ from math import factorial
 
 import numpy as np
 from firedrake import Function, MeshGeometry, VectorFunctionSpace
+from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 
 from firedrake_biot.model.mesh import holds_whole_stars
@@ -154,6 +155,11 @@ class Layout(Distribution):
         vertex_of[new] = len(self.coordinates) + np.arange(len(new))
         self.vertices = np.vstack([self.vertices, vertex_of[fetched]])
         self.coordinates = np.vstack([self.coordinates, corners[is_new][first]])
+
+    @property
+    def is_refined(self) -> bool:
+        """Whether the mesh is one of a hierarchy of several."""
+        return len(get_level(self.mesh)[0] or ()) > 1
 
     @property
     def vertex_dofs(self) -> np.ndarray:

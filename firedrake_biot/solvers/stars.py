@@ -17,6 +17,8 @@ PRECISIONS = ("auto", "half", "single", "double")
 PRECISION_CODES = {"double": 0, "single": 1, "half": 2}  # as the kernels have them
 # Beyond these, single precision costs iterations: the condition of a star, and lambda / mu.
 _CONDITION_LIMIT, _LAME_LIMIT = 2e7, 20
+# The cycle on a mesh that nobody refined gains less in an iteration, and so hides more rounding.
+_UNREFINED_CONDITION_LIMITS = {2: 1e11, 3: 5e9}
 _CACHE_BYTES = 2**24  # maps that are larger than this stream from memory
 
 
@@ -108,6 +110,8 @@ class StarMaps:
         limit = sys.float_info.max / 2  # only stars that cannot be rounded at all exceed this
         if precision == "auto":
             precision, limit = self._lowest_precision(operator, models), _CONDITION_LIMIT
+            if not operator.layout.is_refined:
+                limit = _UNREFINED_CONDITION_LIMITS[operator.layout.dim]
         if precision == "double" or not self._build(operator, models, precision, limit):
             self._build(operator, models, "double", sys.float_info.max)
 

@@ -8,7 +8,6 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from firedrake_biot.errors import InputError
-from firedrake_biot.model.mesh import mesh_levels
 from firedrake_biot.solvers.layout import Layout
 from firedrake_biot.solvers.lines import line_solves
 from firedrake_biot.solvers.operators import CondensedOperator
@@ -80,7 +79,7 @@ class SweepKSP:
         self.lines = (
             line_solves(operator, self._stretch, self._limit, prefix) if self._use_lines else []
         )
-        self._every = self._lines_every or (1 if len(mesh_levels(layout.mesh)) > 1 else 4)
+        self._every = self._lines_every or (1 if layout.is_refined else 4)
         self._rhs_state: tuple[int, int] | None = None
         self._x = np.zeros(layout.size, self.maps.dtype)
 
