@@ -10,10 +10,11 @@ from firedrake.petsc import PETSc
 from firedrake_biot.errors import InputError
 from firedrake_biot.solvers.layout import Layout
 from firedrake_biot.solvers.lines import line_solves
+from firedrake_biot.solvers.maps import PRECISIONS
 from firedrake_biot.solvers.operators import CondensedOperator
 from firedrake_biot.solvers.options import Options, describe
 from firedrake_biot.solvers.schedule import Schedule
-from firedrake_biot.solvers.stars import PRECISIONS, StarMaps, Stars
+from firedrake_biot.solvers.stars import StarMaps, Stars
 from firedrake_biot.solvers.stored import PatchSweeps, StoredOperator
 
 # The order and the numbering of stars outlive a change of material or dt. A layout has one solver.
@@ -87,7 +88,7 @@ class SweepKSP:
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         ksp.its, ksp.reason = ksp.max_it, PETSc.KSP.ConvergedReason.CONVERGED_ITS
         if self.patches is not None:
-            return self.patches.relax(b.array_r, x.array_w, ksp.max_it)
+            return self.patches.relax(b, x, ksp.max_it)
         layout, is_additive = self._layout, self._type == "additive"
         is_new = (b.id, b.stateGet()) != self._rhs_state
         together = 1 if is_additive else self._every if self.lines else max(ksp.max_it, 1)
@@ -133,7 +134,7 @@ class SweepKSP:
             return describe(
                 viewer,
                 f"sweep_precision: {self._precision} ({patches.precision})",
-                f"{total(patches.count)} patches have inverses of "
+                f"{total(patches.count)} patches have maps of "
                 f"{total(patches.nbytes) / 1e6:.3g} MB in all",
             )
         maps, total = self.maps, self._layout.comm.allreduce

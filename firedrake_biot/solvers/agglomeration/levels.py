@@ -110,7 +110,7 @@ class AgglomeratedLevels:
         bulk = (coefficients.lame / operator.layout.volumes)[:count]
         # The energy in a cell's two outflows: that of the solid's, of the pair, of the fluid's.
         energies = np.column_stack([bulk + alpha**2 * stiffness, alpha * stiffness, stiffness])
-        operators = []
+        operators, ratio = [], operator.largest_lame_ratio()
         for coarsening, terms, patches in zip(
             self.coarsenings, self._terms, self._patches, strict=True
         ):
@@ -129,7 +129,7 @@ class AgglomeratedLevels:
             if is_singular:
                 first = unknowns.starts[unknowns.comm.rank]
                 rows += diags_array(1e-12 * rows.diagonal(first), offsets=first, shape=rows.shape)
-            operators.append(StoredOperator(coarsening.kernels, unknowns, rows, patches))
+            operators.append(StoredOperator(coarsening.kernels, unknowns, rows, patches, ratio))
         return operators
 
 

@@ -51,6 +51,7 @@ class Kernels:
     """The kernels for one dimension. PyOP2 compiles them once and keeps them in its cache."""
 
     def __init__(self, dim: int, comm: MPI.Comm) -> None:
+        self.dim = dim
         sources = {name: files(__name__).joinpath(name).read_text() for name in _SOURCES}
         sources["product.c"] = "".join(
             f"#define TYPED(name) name##_{precision}\n#define REAL {real}\n"
