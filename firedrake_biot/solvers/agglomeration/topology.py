@@ -143,47 +143,45 @@ def mesh_topology(layout: Layout, fixed: np.ndarray, shear: np.ndarray) -> Topol
     others = np.array([np.delete(np.arange(dim + 1), facet) for facet in range(dim + 1)])
     corners = vertices[:, others]  # of each facet
     nodes = _mesh_nodes(layout, areas, corners, np.log(shear))
+    solid, fluid = np.split(layout.dofs[:count], [-dim - 1], axis=1)
+    solid_facets = solid[:, -dim - 1 :]
 
-    sides, elements = [], []
-    for facets, dofs in zip(
-        (layout.solid_facets[:count], layout.fluid_facets[:count]),
-        np.split(layout.dofs[:count], [-dim - 1], axis=1),
-        strict=True,
-    ):
-        free = np.flatnonzero(~fixed[facets])
-        sides.append(
-            Sides(
-                free // (dim + 1), facets.take(free), signs.take(free), areas.reshape(-1, dim)[free]
-            )
-        )
-        start = np.arange(0, dofs.size + 1, dofs.shape[1], dtype=np.int32)
-        all_signs = np.pad(signs, [(0, 0), (dofs.shape[1] - dim - 1, 0)])
-        elements.append(Elements(start, dofs.astype(np.int32).ravel(), all_signs.ravel()))
-
-    # Each facet once, from either of its cells.
-    side_of = np.full(size, -1)
-    side_of[layout.dofs[:count, -2 * dim - 2 :]] = np.tile(
-        np.arange(signs.size).reshape(signs.shape), 2
-    )
-    side_of[fixed] = -1
-    facets = np.flatnonzero(side_of >= 0)
-    patches = table_of_rows(
-        facets, corners.reshape(-1, dim)[side_of[facets]], (size, len(nodes.points))
-    )
-    facets = facets[np.isin(facets, sides[0].dofs, kind="table")]
-    means = (areas * signs[:, :, None] / dim).reshape(-1, dim)[side_of[facets]]
-    columns = nodes.dofs[corners.reshape(-1, dim)[side_of[facets]]].reshape(len(facets), dim * dim)
+    # For each free facet, one of its places in the tables over the cells and their sides.
+    places = np.full((2, size), -1)
+    for row, facets in zip(places, (solid_facets, fluid), strict=True):
+        row[facets] = np.arange(signs.size).reshape(signs.shape)
+    places[:, fixed] = -1
+    corners, oriented = corners.reshape(-1, dim), (areas * signs[:, :, None]).reshape(-1, dim)
+    either = places.max(axis=0)
+    rows = np.flatnonzero(either >= 0)
+    touching = table_of_rows(rows, corners[either[rows]], (size, len(nodes.points)))
+    rows = np.flatnonzero(places[0] >= 0)
+    columns = nodes.dofs[corners[places[0, rows]]].reshape(len(rows), dim * dim)
+    fluxes = np.tile(oriented[places[0, rows]] / dim, dim)
     return Topology(
         unknowns=layout,
         fixed=fixed,
         nodes=nodes,
         volumes=layout.volumes[:count],
         anchors=table_of_rows(np.arange(count), vertices, (count, len(nodes.points))),
-        sides=(sides[0], sides[1]),
-        elements=(elements[0], elements[1]),
-        linear_flux=table_of_rows(facets, columns, (size, size), np.tile(means, dim)),
-        patches=patches.T.tocsr(),
+        sides=(_sides(solid_facets, signs, areas, fixed), _sides(fluid, signs, areas, fixed)),
+        elements=(_elements(solid, signs), _elements(fluid, signs)),
+        linear_flux=table_of_rows(rows, columns, (size, size), fluxes),
+        patches=touching.T.tocsr(),
     )
+
+
+def _sides(facets: np.ndarray, signs: np.ndarray, areas: np.ndarray, fixed: np.ndarray) -> Sides:
+    is_free = ~fixed[facets]
+    return Sides(np.nonzero(is_free)[0], facets[is_free], signs[is_free], areas[is_free])
+
+
+def _elements(dofs: np.ndarray, signs: np.ndarray) -> Elements:
+    """From a table of each cell's unknowns, which ends with its facets."""
+    width = dofs.shape[1]
+    signs = np.pad(signs, [(0, 0), (width - signs.shape[1], 0)])
+    start = np.arange(0, dofs.size + 1, width, dtype=np.int32)
+    return Elements(start, dofs.astype(np.int32).ravel(), signs.ravel())
 
 
 def _mesh_nodes(layout: Layout, areas: np.ndarray, corners: np.ndarray, shear: np.ndarray) -> Nodes:
@@ -191,17 +189,13 @@ def _mesh_nodes(layout: Layout, areas: np.ndarray, corners: np.ndarray, shear: n
     dofs = np.empty((count, dim), np.int32)
     dofs[layout.vertices] = layout.vertex_dofs
     numbers = np.zeros(layout.size)
-    numbers[dofs[:, 0]] = (
-        layout.comm.scan(layout.vertex_count) - layout.vertex_count + np.arange(count)
-    )
+    first = layout.comm.scan(layout.vertex_count) - layout.vertex_count
+    numbers[dofs[:, 0]] = first + np.arange(count)
     layout.ghosts.fill(numbers)
     shared = Shared(layout.comm, layout.vertex_count, numbers[dofs[layout.vertex_count :, 0]])
 
-    facets, signs, vertices = (
-        layout.solid_facets[cells],
-        layout.signs[cells],
-        layout.vertices[cells],
-    )
+    facets, signs = layout.solid_facets[cells], layout.signs[cells]
+    vertices = layout.vertices[cells]
     is_outer = layout.total(facets, signs)[facets] != 0
     on_surface = is_outer | (abs(layout.total(facets, signs * shear[:, None])[facets]) > JUMP)
     normals = areas[on_surface] / np.linalg.norm(areas[on_surface], axis=1, keepdims=True)

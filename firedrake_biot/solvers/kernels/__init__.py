@@ -11,11 +11,10 @@ from mpi4py import MPI
 from pyop2.compilation import load
 from scipy.sparse import csr_array
 
-_SOURCES = (
-    *("vectors.h", "cell.h", "operator.c", "blocks.c"),
-    *("triangle.c", "half.c", "dense.c", "product.c", "stars.c", "parents.c", "sweep.c"),
-    *("nodes.c", "elements.c", "patches.c"),
-)
+_SOURCES = """
+    vectors.h cell.h operator.c blocks.c triangle.c half.c dense.c product.c stars.c parents.c
+    sweep.c nodes.c elements.c patches.c
+""".split()
 _TYPES = {"double": "double", "single": "float"}  # product.c is a template for these
 # The sources choose their own vectors and order of sums. The compiler's choices halve the speed.
 _FLAGS = (
