@@ -13,7 +13,7 @@ from firedrake import (
 
 import firedrake_biot as biot
 from benchmarks.footing import footing, soil, unit_mesh
-from tests.sample_meshes import unstructured_mesh
+from benchmarks.sample_meshes import unstructured_mesh
 
 
 def _cell_field(mesh, value=0.0):

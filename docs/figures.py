@@ -8,9 +8,9 @@ from matplotlib.collections import LineCollection
 
 import firedrake_biot as biot
 from firedrake_biot.model.drag import adapted_shape
-from firedrake_biot.solvers.agglomeration.coarsening import CellMaterials, Coarsening
-from firedrake_biot.solvers.agglomeration.topology import mesh_topology
-from firedrake_biot.solvers.layout import Layout
+from firedrake_biot.solvers.levels.agglomeration.coarsening import CellMaterials, Coarsening
+from firedrake_biot.solvers.levels.agglomeration.topology import mesh_topology
+from firedrake_biot.solvers.operator.layout import Layout
 
 DOCS = Path(__file__).parent
 SOLID, FLUID, PRESSURE, FAINT = "#b4531a", "#1f6fb4", "#222222", "#bbbbbb"

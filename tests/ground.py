@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 
 import firedrake_biot as biot
-from firedrake_biot.model.tags import CELL_LABEL, FACET_LABEL, set_tag_names
+from firedrake_biot.mesh.tags import CELL_LABEL, FACET_LABEL, set_tag_names
 
 LOWER, UPPER, SEAM, WALL = 1, 2, 7, 8
 SOIL = {"youngs_modulus": 1.8, "poisson_ratio": 0.2, "permeability": 1.5, "viscosity": 1.0}

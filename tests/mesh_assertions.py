@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from firedrake_biot import MeshError, read_mesh
-from firedrake_biot.model.tags import cell_tags, facet_tags
+from firedrake_biot.mesh.tags import cell_tags, facet_tags
 
 # The size of each group of the layered mesh. For facets: on the boundary, and inside.
 CELLS = {"clay": 0.25, "sand": 0.75, 7: 1}

@@ -4,10 +4,10 @@ import firedrake as fd
 import numpy as np
 import pytest
 from ground import assert_close
-from sample_meshes import unstructured_mesh
 from scipy.stats import special_ortho_group
 
 import firedrake_biot as biot
+from benchmarks.sample_meshes import unstructured_mesh
 
 CASES = [(2, seed) for seed in range(8)] + [(3, 8), (3, 9)]
 

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from firedrake_biot.errors import InputError
-from firedrake_biot.lfa import options, plots
+from firedrake_biot.lfa import petsc_options, plots
 from firedrake_biot.lfa.optimize import Optimum, optimize_damping
 from firedrake_biot.lfa.two_grid import RELAXATIONS, SCHUR_SOLVES, VARIANTS, TwoGrid
 
@@ -108,7 +108,9 @@ def _cycles(args: argparse.Namespace) -> list[TwoGrid]:
             variant=args.variant,
             schur=args.schur,
             sweeps=None if args.sweeps is None else (args.sweeps, args.sweeps),
-            storage_shift=options.DEFAULT_STORAGE_SHIFT[args.variant] if shift is None else shift,
+            storage_shift=petsc_options.DEFAULT_STORAGE_SHIFT[args.variant]
+            if shift is None
+            else shift,
             domain_size=args.domain_size,
             samples=args.samples,
         )
@@ -143,7 +145,7 @@ def _options(best: Optimum, cycles: list[TwoGrid]) -> str:
         found = [cycle.petsc_options(best.damping, best.jacobi_damping) for cycle in cycles]
     except InputError as error:
         return f"none. {error}"
-    return options.command_line(found[0])
+    return petsc_options.command_line(found[0])
 
 
 def _check_plot(path: Path) -> None:

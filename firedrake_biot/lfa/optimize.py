@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 from scipy.stats import qmc
 
 from firedrake_biot.errors import InputError
-from firedrake_biot.lfa import checks
+from firedrake_biot.lfa import inputs
 from firedrake_biot.lfa.lattice import Array
 from firedrake_biot.lfa.symbols import CycleSymbols, spectral_radius
 from firedrake_biot.lfa.two_grid import TwoGrid, cycle_symbols
@@ -151,7 +151,7 @@ def _check(cycles: TwoGrid | Iterable[TwoGrid], count: int) -> list[TwoGrid]:
             "Optimise each method on its own."
         )
     sweeps = cases[0].sweep_counts
-    if not checks.is_count(count) or not 1 <= count <= max(sweeps):
+    if not inputs.is_count(count) or not 1 <= count <= max(sweeps):
         raise InputError(
             f"count is {count!r}, for sweeps={sweeps}. "
             f"Ask for a whole number of dampings from 1 to {max(sweeps)}."

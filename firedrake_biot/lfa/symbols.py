@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 from numpy.typing import ArrayLike
 
+from firedrake_biot.lfa.coarse_grid import prolongation
 from firedrake_biot.lfa.elements import Coefficients, assemble
 from firedrake_biot.lfa.lattice import (
     COARSE_SQUARE,
@@ -17,7 +18,6 @@ from firedrake_biot.lfa.lattice import (
     VECTORS,
     Array,
 )
-from firedrake_biot.lfa.transfer import prolongation
 
 SIZE = len(HARMONICS) * KINDS
 

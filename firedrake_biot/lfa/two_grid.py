@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from firedrake_biot.errors import InputError, check_choice
-from firedrake_biot.lfa import checks, lattice, relaxation, symbols
+from firedrake_biot.lfa import inputs, lattice, relaxation, symbols
+from firedrake_biot.lfa.coarse_grid import PROLONGATIONS
 from firedrake_biot.lfa.elements import Coefficients, assemble
 from firedrake_biot.lfa.lattice import Array
-from firedrake_biot.lfa.options import solver_options
-from firedrake_biot.lfa.transfer import PROLONGATIONS
+from firedrake_biot.lfa.petsc_options import solver_options
 
 Damping = float | Sequence[float]
 
@@ -217,11 +217,11 @@ class TwoGrid:
                 f"damping is {damping!r}, for sweeps={self.sweep_counts}. "
                 "Give one number, or at most one for each sweep."
             )
-        dampings = [checks.positive("damping", value) for value in values]
+        dampings = [inputs.positive("damping", value) for value in values]
         if self.has_jacobi_damping and jacobi_damping is None:
             raise InputError("Inexact Braess-Sarazin needs a jacobi_damping, or use schur='exact'.")
         if self.has_jacobi_damping:
-            return dampings, checks.positive("jacobi_damping", jacobi_damping)
+            return dampings, inputs.positive("jacobi_damping", jacobi_damping)
         if jacobi_damping is not None:
             raise InputError(
                 f"jacobi_damping is {jacobi_damping!r}, but this relaxation has no Jacobi sweep. "
@@ -231,9 +231,9 @@ class TwoGrid:
 
     def _check_numbers(self) -> None:
         for name in ("permeability", "youngs_modulus", "viscosity", "h", "dt"):
-            object.__setattr__(self, name, checks.positive(name, getattr(self, name)))
+            object.__setattr__(self, name, inputs.positive(name, getattr(self, name)))
         if self.domain_size is not None:
-            checks.number("domain_size", self.domain_size, lambda x: x >= self.h, "at least h")
+            inputs.number("domain_size", self.domain_size, lambda x: x >= self.h, "at least h")
         ranges = {
             "poisson_ratio": (
                 lambda x: -1 < x <= _LARGEST_POISSON_RATIO,
@@ -244,7 +244,7 @@ class TwoGrid:
             "storage_shift": (lambda x: 0 <= x < math.inf, "finite and not negative"),
         }
         for name, rule in ranges.items():
-            object.__setattr__(self, name, checks.number(name, getattr(self, name), *rule))
+            object.__setattr__(self, name, inputs.number(name, getattr(self, name), *rule))
 
     def _check_method(self) -> None:
         check_choice("relaxation", self.relaxation, RELAXATIONS)
@@ -254,13 +254,13 @@ class TwoGrid:
         check_choice("schur", self.schur, SCHUR_SOLVES)
         if self.sweeps is not None:
             counts = tuple(self.sweeps) if np.iterable(self.sweeps) else ()
-            if len(counts) != 2 or not all(map(checks.is_count, counts)) or not any(counts):
+            if len(counts) != 2 or not all(map(inputs.is_count, counts)) or not any(counts):
                 raise InputError(
                     f"sweeps is {self.sweeps!r}. Give two whole numbers, not both zero, for "
                     "before and after the coarse correction, such as (2, 2)."
                 )
             object.__setattr__(self, "sweeps", counts)
-        if not checks.is_count(self.samples) or self.samples == 0 or self.samples % 2:
+        if not inputs.is_count(self.samples) or self.samples == 0 or self.samples % 2:
             raise InputError(
                 f"samples is {self.samples!r}. Give a positive even number, so that no sample is "
                 "at frequency zero, where the coarse operator is singular."

@@ -15,13 +15,13 @@ from ufl import dot, grad, sym
 from ufl.core.expr import Expr
 
 from firedrake_biot.errors import InputError
+from firedrake_biot.mesh.tags import Ids, boundary_tags, interior_tags
+from firedrake_biot.model.cells import Facets
 from firedrake_biot.model.dirichlet import DisplacementBC, NormalBC, Tags, boundary_measure
 from firedrake_biot.model.edges import EdgedData, has_edges
-from firedrake_biot.model.geometry import Facets
 from firedrake_biot.model.spaces import Space, mesh_of
-from firedrake_biot.model.tags import Ids, boundary_tags, interior_tags
 from firedrake_biot.model.values import (
-    Settled,
+    FixedAttributes,
     Value,
     as_data,
     as_uniform,
@@ -38,7 +38,7 @@ NORMAL, TANGENTIAL, FLUID = "the normal motion", "the tangential motion", "the f
 Fields = tuple[Expr, Expr, Expr]
 
 
-class Condition(Settled):
+class Condition(FixedAttributes):
     """What every condition has.
 
     A subclass overrides any of `dirichlet_bcs`, `traction`, `load` and `operator`.

@@ -22,7 +22,7 @@ from firedrake import MeshGeometry
 from numpy.linalg import inv
 from ufl.core.expr import Expr
 
-from firedrake_biot.model.geometry import Cells
+from firedrake_biot.model.cells import Cells
 from firedrake_biot.model.medium import Coefficients, Medium
 
 DRAGS = ("adapted", "plain")

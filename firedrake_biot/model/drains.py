@@ -18,8 +18,8 @@ import ufl
 from firedrake import Constant, Function, TensorFunctionSpace, VectorFunctionSpace
 from ufl.core.expr import Expr
 
+from firedrake_biot.model.cells import Cells, Facets
 from firedrake_biot.model.conditions import Drain
-from firedrake_biot.model.geometry import Cells, Facets
 from firedrake_biot.model.spaces import data_degree
 from firedrake_biot.model.values import is_uniform, uniform_value
 

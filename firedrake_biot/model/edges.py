@@ -19,8 +19,8 @@ from ufl.checks import is_cellwise_constant
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
+from firedrake_biot.model.cells import Cells, Facets
 from firedrake_biot.model.dirichlet import Tags
-from firedrake_biot.model.geometry import Cells, Facets
 from firedrake_biot.model.pointwise import Evaluator, Points, can_evaluate
 from firedrake_biot.model.shards import Shards, cut
 from firedrake_biot.model.spaces import data_degree

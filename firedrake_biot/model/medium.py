@@ -19,8 +19,8 @@ from ufl.algorithms.analysis import has_type
 
 from firedrake_biot._compat import with_connected_halo
 from firedrake_biot.errors import InputError
+from firedrake_biot.mesh.tags import cell_tags
 from firedrake_biot.model.material import Material, range_fault
-from firedrake_biot.model.tags import cell_tags
 from firedrake_biot.model.values import (
     ChangeDetector,
     as_expression,

@@ -2,7 +2,7 @@
 
 from firedrake import MeshGeometry
 
-from firedrake_biot.model.mesh import check_mesh
+from firedrake_biot.mesh.checks import check_mesh
 from firedrake_biot.model.values import ChangeDetector
 
 

@@ -16,9 +16,9 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from firedrake_biot._compat import with_connected_halo
-from firedrake_biot.model.cell_checks import describe_place
+from firedrake_biot.mesh.positions import describe_place
+from firedrake_biot.model.cells import Facets, bounding_box
 from firedrake_biot.model.dirichlet import Tags
-from firedrake_biot.model.geometry import Facets, bounding_box
 from firedrake_biot.model.spaces import Space
 
 _FOUND: WeakKeyDictionary[object, tuple[int, np.ndarray]] = WeakKeyDictionary()

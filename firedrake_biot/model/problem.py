@@ -12,18 +12,18 @@ from mpi4py import MPI
 from ufl.core.expr import Expr
 
 from firedrake_biot.errors import InputError, check_choice
+from firedrake_biot.mesh.checks import check_mesh
 from firedrake_biot.model.conditions import FLUID, Condition, Drain
 from firedrake_biot.model.dirichlet import SealedBC, boundary_nodes
 from firedrake_biot.model.drag import DRAGS, CellDrag, centroid_offset
 from firedrake_biot.model.drains import Drains
 from firedrake_biot.model.edges import EdgedData, has_edges
 from firedrake_biot.model.medium import Materials, Medium
-from firedrake_biot.model.mesh import check_mesh
 from firedrake_biot.model.mesh_watch import MeshWatch
 from firedrake_biot.model.spaces import Space, check_space
 from firedrake_biot.model.tables import tables_in
 from firedrake_biot.model.values import (
-    Settled,
+    FixedAttributes,
     Value,
     as_data,
     as_expression,
@@ -39,7 +39,7 @@ from firedrake_biot.model.wells import Well, WellSource
 _LEFT_AT: WeakKeyDictionary[Constant, float] = WeakKeyDictionary()
 
 
-class BiotProblem(Settled):
+class BiotProblem(FixedAttributes):
     """Biot's equations on a mesh of triangles (plane strain) or tetrahedra.
 
     Parameters

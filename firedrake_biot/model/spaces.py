@@ -13,7 +13,7 @@ from firedrake.functionspaceimpl import WithGeometry
 
 from firedrake_biot._compat import with_connected_halo
 from firedrake_biot.errors import InputError
-from firedrake_biot.model.mesh import check_mesh
+from firedrake_biot.mesh.checks import check_mesh
 
 Space: TypeAlias = WithGeometry
 FIELDS = ("displacement", "flux", "pressure")

@@ -156,7 +156,7 @@ def unpacked(function: Function, rows: np.ndarray) -> np.ndarray:
     return rows.reshape(-1, *function.ufl_shape)
 
 
-class Settled:
+class FixedAttributes:
     """An object whose public attributes go into forms, where a new binding would be ignored."""
 
     _may_change: ClassVar[tuple[str, ...]] = ()

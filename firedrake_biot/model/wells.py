@@ -7,11 +7,11 @@ from firedrake import Function, FunctionSpace, MeshGeometry
 from numpy.typing import ArrayLike
 
 from firedrake_biot.errors import InputError
-from firedrake_biot.model.geometry import Location
-from firedrake_biot.model.values import Settled, Value, as_uniform, uniform_value
+from firedrake_biot.model.cells import Location
+from firedrake_biot.model.values import FixedAttributes, Value, as_uniform, uniform_value
 
 
-class Well(Settled):
+class Well(FixedAttributes):
     """A source of fluid at a point. The cells that touch the point share its rate equally.
 
     Parameters

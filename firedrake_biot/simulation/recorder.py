@@ -10,7 +10,7 @@ from firedrake_biot.errors import InputError
 from firedrake_biot.output.files import StrPath
 from firedrake_biot.output.history import History
 from firedrake_biot.output.paraview import ParaViewSeries
-from firedrake_biot.simulation.results import Results
+from firedrake_biot.simulation.results.state import Results
 
 Monitor: TypeAlias = Callable[[Any], Mapping[str, ArrayLike] | None]
 

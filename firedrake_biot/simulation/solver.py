@@ -13,9 +13,9 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from firedrake_biot.errors import ConvergenceError, InputError, check_choice
+from firedrake_biot.mesh.checks import mesh_levels
 from firedrake_biot.model.conditions import Condition
 from firedrake_biot.model.forms import as_time_step
-from firedrake_biot.model.mesh import mesh_levels
 from firedrake_biot.model.problem import BiotProblem
 from firedrake_biot.model.spaces import FIELDS, interpolate_displacement
 from firedrake_biot.model.tables import SAME_TIME
@@ -33,18 +33,18 @@ from firedrake_biot.output.files import StrPath
 from firedrake_biot.output.history import History
 from firedrake_biot.output.paraview import ParaViewSeries
 from firedrake_biot.output.progress import Progress
-from firedrake_biot.simulation.balance import MassBalance, mass_balance
-from firedrake_biot.simulation.control import StepControl, StepTooLong
-from firedrake_biot.simulation.equations import Equations, Kind
-from firedrake_biot.simulation.kept_stress import KeptStress
 from firedrake_biot.simulation.recorder import Monitor, Recorder
-from firedrake_biot.simulation.results import Results
-from firedrake_biot.simulation.schedule import Schedule, is_among, next_step
-from firedrake_biot.simulation.schemes import SCHEMES, Scheme, Step, backward_euler, sdirk2
-from firedrake_biot.simulation.steady import solve_steady
-from firedrake_biot.simulation.step_system import Settings, StepSystem
+from firedrake_biot.simulation.results.kept_stress import KeptStress
+from firedrake_biot.simulation.results.state import Results
+from firedrake_biot.simulation.stepping.balance import MassBalance, mass_balance
+from firedrake_biot.simulation.stepping.control import StepControl, StepTooLong
+from firedrake_biot.simulation.stepping.equations import Equations, Kind
+from firedrake_biot.simulation.stepping.schedule import Schedule, is_among, next_step
+from firedrake_biot.simulation.stepping.schemes import SCHEMES, Scheme, Step, backward_euler, sdirk2
+from firedrake_biot.simulation.stepping.steady import solve_steady
+from firedrake_biot.simulation.stepping.step_system import Settings, StepSystem
 from firedrake_biot.solvers.configuration import merge_parameters
-from firedrake_biot.solvers.level_sizes import describe_levels
+from firedrake_biot.solvers.levels.sizes import describe_levels
 
 
 class BiotSolver(Results):

@@ -12,10 +12,10 @@ from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 
 from firedrake_biot.errors import InputError, check_choice
-from firedrake_biot.model.mesh import mesh_levels
+from firedrake_biot.mesh.checks import mesh_levels
 from firedrake_biot.model.spaces import mesh_of
-from firedrake_biot.solvers.factorisation import largest_factorisation
-from firedrake_biot.solvers.hierarchy import require_hierarchy
+from firedrake_biot.solvers.levels.mesh_levels import require_hierarchy
+from firedrake_biot.solvers.petsc.factorisation import largest_factorisation
 from firedrake_biot.solvers.presets import Parameters, solver_parameters
 
 # By dimension, the unknowns from which a mesh with no hierarchy gets multigrid. In 3D, that is

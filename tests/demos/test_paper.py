@@ -6,9 +6,9 @@ import sys
 import firedrake as fd
 import numpy as np
 import pytest
-from sample_meshes import unstructured_mesh
 
 import firedrake_biot as biot
+from benchmarks.sample_meshes import unstructured_mesh
 from demos.paper import factors, kernel, steady, study, transient
 
 

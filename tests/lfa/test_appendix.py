@@ -6,8 +6,8 @@ from numpy import cos
 from numpy.testing import assert_allclose
 
 from firedrake_biot.lfa import TwoGrid
+from firedrake_biot.lfa.coarse_grid import prolongation
 from firedrake_biot.lfa.lattice import NORMALS
-from firedrake_biot.lfa.transfer import prolongation
 
 ROOT2 = np.sqrt(2)
 FREQUENCIES = np.random.default_rng(0).uniform(-np.pi / 2, np.pi / 2, (3, 2))

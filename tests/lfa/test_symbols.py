@@ -9,9 +9,9 @@ import pytest
 from numpy.linalg import inv, matrix_power
 
 from firedrake_biot.lfa import TwoGrid
+from firedrake_biot.lfa.coarse_grid import prolongation
 from firedrake_biot.lfa.elements import Coefficients, Element, assemble
 from firedrake_biot.lfa.lattice import COARSE_SQUARE, NORMALS, SQUARE, STAR, unknowns
-from firedrake_biot.lfa.transfer import prolongation
 
 N = 8
 

@@ -2,11 +2,11 @@ import firedrake as fd
 import numpy as np
 import pytest
 from checks import as_scipy
-from sample_meshes import unstructured_mesh
 from scipy.linalg import eigvalsh
 
 import firedrake_biot as biot
 from benchmarks.footing import soil
+from benchmarks.sample_meshes import unstructured_mesh
 from firedrake_biot.model.forms import elasticity
 
 

@@ -12,9 +12,9 @@ import pytest
 from firedrake.mesh import plex_from_cell_list
 from known_fields import empty_state, known_state
 from numpy.testing import assert_allclose, assert_array_equal
-from sample_meshes import delaunay_cells
 
 import firedrake_biot as biot
+from benchmarks.sample_meshes import delaunay_cells
 from firedrake_biot.output.checkpoint import load_checkpoint, save_checkpoint
 
 

@@ -12,8 +12,8 @@ from ground import CONFINED, LAME, ROCK, SHEAR, SOIL, assert_close, cell_centres
 from scipy.ndimage import label
 
 import firedrake_biot as biot
+from firedrake_biot.mesh.tags import FACET_LABEL
 from firedrake_biot.model.pieces import Pieces
-from firedrake_biot.model.tags import FACET_LABEL
 
 APART, AT_A_VERTEX, ALONG_AN_EDGE = (2, 0, 0), (1, 1, 1), (1, 1, 0)
 LEFT, RIGHT = 1, 2

@@ -2,9 +2,9 @@ import firedrake as fd
 import numpy as np
 import pytest
 from ground import ROCK, assert_close, box, column, confined, new_box
-from sample_meshes import unstructured_mesh
 
 import firedrake_biot as biot
+from benchmarks.sample_meshes import unstructured_mesh
 
 
 @pytest.mark.parametrize("dim", [2, 3])

@@ -8,7 +8,10 @@ import numpy as np
 import pytest
 from checks import as_scipy, coefficient_difference, difference, fields, solved
 from ground import ROCK, SOIL, box, cell_centres, new_box, sides
-from sample_meshes import (
+from scipy.sparse import diags_array
+
+import firedrake_biot as biot
+from benchmarks.sample_meshes import (
     HOLE,
     SEAM_BASE,
     SEAM_TOP,
@@ -17,15 +20,12 @@ from sample_meshes import (
     quality,
     rough_mesh,
 )
-from scipy.sparse import diags_array
-
-import firedrake_biot as biot
-from firedrake_biot.model.mesh import mesh_levels
-from firedrake_biot.solvers.agglomeration.levels import AgglomeratedLevels
-from firedrake_biot.solvers.agglomeration.topology import mesh_topology
-from firedrake_biot.solvers.hierarchy import shifted_properties
-from firedrake_biot.solvers.operators import CondensedOperator
-from firedrake_biot.solvers.system import BiotSystem
+from firedrake_biot.mesh.checks import mesh_levels
+from firedrake_biot.solvers.levels.agglomeration.galerkin import AgglomeratedLevels
+from firedrake_biot.solvers.levels.agglomeration.topology import mesh_topology
+from firedrake_biot.solvers.levels.mesh_levels import shifted_properties
+from firedrake_biot.solvers.operator.closed_form import CondensedOperator
+from firedrake_biot.solvers.operator.system import BiotSystem
 
 COARSE_LIMIT = 150
 MULTIGRID = {"preset": "multigrid", "mg_coarse_eq_limit": COARSE_LIMIT}

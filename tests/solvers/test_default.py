@@ -11,9 +11,10 @@ from ground import box, column
 
 import firedrake_biot as biot
 from benchmarks.footing import footing, soil
-from firedrake_biot.solvers import configuration, factorisation
-from firedrake_biot.solvers.layout import Layout
-from firedrake_biot.solvers.level_sizes import mesh_level_size
+from firedrake_biot.solvers import configuration
+from firedrake_biot.solvers.levels.sizes import mesh_level_size
+from firedrake_biot.solvers.operator.layout import Layout
+from firedrake_biot.solvers.petsc import factorisation
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from checks import difference, solved
 from firedrake import RectangleMesh
-from sample_meshes import unstructured_mesh
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from benchmarks.footing import footing, soil
-from firedrake_biot.solvers.anisotropy import joining_edges
+from benchmarks.sample_meshes import unstructured_mesh
+from firedrake_biot.solvers.smoothing.short_edges import joining_edges
 
 LIMIT = 50
 OPTIONS = {"mg_levels_sweep_lines_limit": LIMIT, "ksp_max_it": 100}

@@ -8,7 +8,7 @@ from checks import coefficient_difference, difference, fields, solved
 import firedrake_biot as biot
 from benchmarks.footing import footing, soil, unit_mesh
 from benchmarks.hard_cases import CASES
-from firedrake_biot.solvers.operators import BiotOperator
+from firedrake_biot.solvers.operator.closed_form import BiotOperator
 
 
 @pytest.fixture(scope="module")

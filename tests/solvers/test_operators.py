@@ -4,15 +4,15 @@ import firedrake as fd
 import numpy as np
 import pytest
 from checks import as_scipy
-from sample_meshes import unstructured_mesh
 
 import firedrake_biot as biot
 from benchmarks.footing import footing
-from firedrake_biot.solvers.hierarchy import build_levels, shifted_properties
-from firedrake_biot.solvers.interpolation import inverse_inside_parents
-from firedrake_biot.solvers.krylov import residual_weights
-from firedrake_biot.solvers.operators import CondensedOperator
-from firedrake_biot.solvers.system import BiotSystem
+from benchmarks.sample_meshes import unstructured_mesh
+from firedrake_biot.solvers.krylov.weights import residual_weights
+from firedrake_biot.solvers.levels.interpolation import inverse_inside_parents
+from firedrake_biot.solvers.levels.mesh_levels import build_levels, shifted_properties
+from firedrake_biot.solvers.operator.closed_form import CondensedOperator
+from firedrake_biot.solvers.operator.system import BiotSystem
 
 
 def random_material(mesh, rng):

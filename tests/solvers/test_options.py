@@ -8,7 +8,7 @@ import pytest
 from checks import difference
 
 import firedrake_biot as biot
-from firedrake_biot.solvers import factorisation
+from firedrake_biot.solvers.petsc import factorisation
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:Unrecognised pytest")
 

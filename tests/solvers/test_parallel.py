@@ -4,13 +4,13 @@ import pytest
 from checks import difference, solved
 from firedrake.halo import Halo
 from ground import ROCK, confined, new_box
-from sample_meshes import cell_corners, unstructured_mesh
 
 import firedrake_biot as biot
 from benchmarks.footing import footing, soil
+from benchmarks.sample_meshes import cell_corners, unstructured_mesh
 from firedrake_biot._compat import plex_without_overlap
 from firedrake_biot.model.spaces import field_spaces
-from firedrake_biot.solvers.layout import Layout
+from firedrake_biot.solvers.operator.layout import Layout
 
 
 def summary(solver):

@@ -4,15 +4,15 @@ import firedrake as fd
 import numpy as np
 import pytest
 from checks import as_scipy
-from sample_meshes import unstructured_mesh
 from scipy.sparse import csr_array
 
-from firedrake_biot.solvers.blocks import Blocks
+from benchmarks.sample_meshes import unstructured_mesh
 from firedrake_biot.solvers.kernels import Kernels
-from firedrake_biot.solvers.layout import Layout
-from firedrake_biot.solvers.operators import CondensedOperator
-from firedrake_biot.solvers.schedule import Schedule
-from firedrake_biot.solvers.stars import StarMaps, Stars
+from firedrake_biot.solvers.levels.block_sum import Blocks
+from firedrake_biot.solvers.operator.closed_form import CondensedOperator
+from firedrake_biot.solvers.operator.layout import Layout
+from firedrake_biot.solvers.smoothing.stars import StarMaps, Stars
+from firedrake_biot.solvers.smoothing.sweep_order import SweepOrder
 
 
 @pytest.fixture(scope="module", params=[2, 3])
@@ -42,7 +42,7 @@ def random_operator(layout, rng, skew=False):
     ],
 )
 def test_a_sweep_is_block_gauss_seidel(layout, asked, skew, used, tolerance):
-    rng, schedule = np.random.default_rng(0), Schedule(layout)
+    rng, schedule = np.random.default_rng(0), SweepOrder(layout)
     operator = random_operator(layout, rng, skew)
     maps = StarMaps(operator, Stars(layout, operator.fixed, schedule.centres), asked)
     assert maps.precision == used
@@ -62,7 +62,7 @@ def test_a_sweep_is_block_gauss_seidel(layout, asked, skew, used, tolerance):
 
 @pytest.mark.parametrize("precision", ["double", "single", "half"])
 def test_maps_reuse_the_memory_of_dropped_ones_alone(layout, precision):
-    rng, schedule = np.random.default_rng(0), Schedule(layout)
+    rng, schedule = np.random.default_rng(0), SweepOrder(layout)
     operator, b = random_operator(layout, rng), rng.normal(size=layout.size)
     stars = Stars(layout, operator.fixed, schedule.centres)
 
@@ -83,7 +83,7 @@ def test_maps_reuse_the_memory_of_dropped_ones_alone(layout, precision):
 
 
 def test_interleaved_sweeps_wait_for_their_neighbours(layout):
-    schedule, sweeps = Schedule(layout), 4
+    schedule, sweeps = SweepOrder(layout), 4
     (solves,) = schedule.stages(sweeps)
     vertices = schedule.centres[np.maximum(solves, ~solves)]
     assert (np.bincount(vertices) == sweeps).all()

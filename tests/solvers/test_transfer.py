@@ -2,13 +2,13 @@ import firedrake as fd
 import numpy as np
 import pytest
 from checks import as_scipy
-from sample_meshes import unstructured_mesh
 from scipy.linalg import null_space
 
 import firedrake_biot as biot
 from benchmarks.footing import footing, soil, unit_mesh
-from firedrake_biot.solvers.hierarchy import build_levels
-from firedrake_biot.solvers.system import BiotSystem
+from benchmarks.sample_meshes import unstructured_mesh
+from firedrake_biot.solvers.levels.mesh_levels import build_levels
+from firedrake_biot.solvers.operator.system import BiotSystem
 
 
 def two_levels(mesh, held):

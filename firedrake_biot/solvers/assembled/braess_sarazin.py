@@ -10,8 +10,8 @@ from firedrake_biot.errors import InputError
 from firedrake_biot.solvers.assembled.defaults import default_options
 from firedrake_biot.solvers.assembled.scaled import Scaling, add, join_blocks, split_blocks
 from firedrake_biot.solvers.assembled.unknowns import ALL_FIELDS, DISPLACEMENT, FLUX, PRESSURE
-from firedrake_biot.solvers.factorisation import retry_with_more_workspace
-from firedrake_biot.solvers.options import Options, describe
+from firedrake_biot.solvers.petsc.database import Options, describe
+from firedrake_biot.solvers.petsc.factorisation import retry_with_more_workspace
 
 SCHUR_SOLVES = ("jacobi", "exact", "displacement")
 _VANKA = {"pc_type": "python", "pc_python_type": "firedrake_biot.solvers.VankaPC"}

@@ -3,7 +3,7 @@
 from firedrake.petsc import PETSc
 
 from firedrake_biot.solvers.assembled.scaled import Scaling
-from firedrake_biot.solvers.options import Options, describe
+from firedrake_biot.solvers.petsc.database import Options, describe
 
 
 class DampedKSP:

@@ -5,7 +5,7 @@ from contextlib import ExitStack, contextmanager
 
 from firedrake.petsc import PETSc
 
-from firedrake_biot.solvers.options import Options
+from firedrake_biot.solvers.petsc.database import Options
 
 
 @contextmanager

@@ -20,14 +20,14 @@ from firedrake_biot.solvers.assembled.scaled import (
     constrain_and_scale,
 )
 from firedrake_biot.solvers.assembled.unknowns import ALL_FIELDS, FLUX, Unknowns, prolongations
-from firedrake_biot.solvers.hierarchy import coarsen_properties, shifted_properties
-from firedrake_biot.solvers.layout import Layout
-from firedrake_biot.solvers.multigrid import MultigridBase
-from firedrake_biot.solvers.operators import BiotOperator, table_coefficients
-from firedrake_biot.solvers.options import Options, describe
-from firedrake_biot.solvers.pcmg import wants_galerkin
-from firedrake_biot.solvers.system import has_null_space
-from firedrake_biot.solvers.transfer import PROLONGATIONS
+from firedrake_biot.solvers.cycles.base import MultigridBase
+from firedrake_biot.solvers.levels.mesh_levels import coarsen_properties, shifted_properties
+from firedrake_biot.solvers.levels.transfer import PROLONGATIONS
+from firedrake_biot.solvers.operator.closed_form import BiotOperator, table_coefficients
+from firedrake_biot.solvers.operator.layout import Layout
+from firedrake_biot.solvers.operator.system import has_null_space
+from firedrake_biot.solvers.petsc.database import Options, describe
+from firedrake_biot.solvers.petsc.pcmg import wants_galerkin
 
 
 class _LevelForm:

@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 
 from firedrake_biot.errors import InputError
 from firedrake_biot.solvers.assembled.unknowns import PRESSURE, Unknowns
-from firedrake_biot.solvers.operators import reciprocal
+from firedrake_biot.solvers.petsc.sparse import reciprocal
 
 VARIANTS = ("flux", "paper")
 

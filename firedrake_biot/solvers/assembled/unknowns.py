@@ -11,9 +11,9 @@ from mpi4py import MPI
 from scipy.sparse import block_diag, csr_array, diags_array
 
 from firedrake_biot.model.spaces import field_spaces
-from firedrake_biot.solvers.distribution import parallel_matrix
-from firedrake_biot.solvers.hierarchy import Level
-from firedrake_biot.solvers.layout import area_vectors
+from firedrake_biot.solvers.levels.mesh_levels import Level
+from firedrake_biot.solvers.operator.layout import area_vectors
+from firedrake_biot.solvers.petsc.distribution import parallel_matrix
 
 DISPLACEMENT, FLUX, PRESSURE = ALL_FIELDS = (0, 1, 2)
 

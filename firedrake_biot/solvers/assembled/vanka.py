@@ -10,7 +10,7 @@ from firedrake_biot.model.spaces import field_spaces
 from firedrake_biot.solvers.assembled.defaults import default_options
 from firedrake_biot.solvers.assembled.scaled import Scaling
 from firedrake_biot.solvers.assembled.unknowns import DISPLACEMENT, PRESSURE, Unknowns
-from firedrake_biot.solvers.options import Options, describe
+from firedrake_biot.solvers.petsc.database import Options, describe
 
 _PATCH_OPTIONS = {
     "pc_patch_construct_type": "star",

@@ -3,9 +3,9 @@
 import firedrake as fd
 import pytest
 from checks import coefficient_difference
-from sample_meshes import unstructured_mesh
 
 import firedrake_biot as biot
+from benchmarks.sample_meshes import unstructured_mesh
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 

@@ -7,10 +7,10 @@ import firedrake as fd
 import numpy as np
 import pytest
 from checks import coefficient_difference, difference, fields, solved
-from sample_meshes import unstructured_mesh
 
 import firedrake_biot as biot
 from benchmarks.footing import footing, soil, unit_mesh
+from benchmarks.sample_meshes import unstructured_mesh
 
 #: Each preset, and the most iterations that it may take on the small problems in 2D and in 3D.
 PRESETS = {"vanka": (22, 45), "braess-sarazin": (25, 60), "block-triangular": (30, 35)}

@@ -3,10 +3,10 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from sample_meshes import unstructured_mesh
 
 import firedrake_biot as biot
 from benchmarks.footing import footing, soil
+from benchmarks.sample_meshes import unstructured_mesh
 from firedrake_biot.solvers.assembled.scaled import Scaling
 
 

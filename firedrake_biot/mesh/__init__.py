@@ -1,0 +1,1 @@
+"""Meshes: their files, tags, checks and hierarchies."""

@@ -1,0 +1,1 @@
+"""What a step cannot decide alone: rigid motions, sealed pressures and plates."""

@@ -1,0 +1,1 @@
+"""A state, and what follows from it."""

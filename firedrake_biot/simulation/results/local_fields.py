@@ -1,0 +1,179 @@
+"""The fields of a state inside chosen cells, as arrays. No kernel has to be compiled for them."""
+
+from functools import cached_property
+from math import factorial
+
+import numpy as np
+from firedrake import Function
+
+from firedrake_biot.model.cells import Cells
+from firedrake_biot.model.drag import DragShape, plain_bulge
+from firedrake_biot.model.medium import Coefficients
+from firedrake_biot.model.problem import BiotProblem
+
+
+class LocalDisplacement:
+    """A displacement in some cells: a linear field, and a normal bubble on each facet."""
+
+    def __init__(self, cells: Cells, displacement: Function) -> None:
+        self._cells = cells
+        self._at_vertices = displacement.dat.data_ro_with_halos[cells.vertex_nodes(displacement)]
+        on_facets = (self._at_vertices.sum(axis=1, keepdims=True) - self._at_vertices) / cells.dim
+        areas = cells.area_vectors
+        excess = cells.outflows(displacement) - (on_facets * areas).sum(axis=2)
+        self._bubble_means = areas * (excess / (areas**2).sum(axis=2))[:, :, None]
+
+    def at(self, point: np.ndarray) -> np.ndarray:
+        """The value at one point, from each cell."""
+        dim, weights = self._cells.dim, self._cells.barycentric(point)
+        bubbles = np.where(np.eye(dim + 1), 1, weights[:, None, :]).prod(axis=2)
+        bubbles *= factorial(2 * dim - 1) / factorial(dim - 1)
+        terms = weights[:, :, None] * self._at_vertices + bubbles[:, :, None] * self._bubble_means
+        return terms.sum(axis=1)
+
+    def strain(self) -> np.ndarray:
+        """The mean strain of each cell, 3 x 3."""
+        cells = self._cells
+        gradient = (self._at_vertices - cells.dim * self._bubble_means).swapaxes(1, 2)
+        gradient = gradient @ cells.gradients
+        return _in_3d(gradient + gradient.swapaxes(1, 2)) / 2
+
+    def stress(self, material: Coefficients) -> np.ndarray:
+        """The mean effective stress that the strain gives in each cell, 3 x 3."""
+        indices, strain = self._cells.indices, self.strain()
+        bulk = material.lame[indices] * np.einsum("cii->c", strain)
+        return 2 * material.shear[indices, None, None] * strain + bulk[:, None, None] * np.eye(3)
+
+
+class LocalFields:
+    """What follows from a state in some cells. Every member is collective.
+
+    Parameters
+    ----------
+    kept_stress
+        An effective stress in each cell that acts, though it is no part of the state.
+    flowing
+        False for an undrained state, in which the drains take nothing.
+
+    Attributes
+    ----------
+    pressure
+        The unknown of each cell, which the equations hold for. See `mean_pressure`.
+    """
+
+    def __init__(
+        self,
+        problem: BiotProblem,
+        cells: Cells,
+        state: Function,
+        kept_stress: Function | None = None,
+        flowing: bool = True,
+    ) -> None:
+        self._problem, self.cells, self.flowing = problem, cells, flowing
+        self._kept_stress = kept_stress
+        self._u, self._w, self._p = state.subfunctions
+        self._material = problem.medium.arrays()
+        self.pressure = self._p.dat.data_ro[cells.indices]
+
+    @cached_property
+    def displacement(self) -> LocalDisplacement:
+        """The displacement."""
+        return LocalDisplacement(self.cells, self._u)
+
+    @cached_property
+    def outflows(self) -> np.ndarray:
+        """The volume that leaves each cell through each facet in a unit of time."""
+        outflows, drains = self.cells.outflows(self._w), self._problem.drains
+        if drains is not None and self.flowing:
+            drained = np.isin(self.cells.indices, drains.cells.indices)
+            rows = np.searchsorted(drains.cells.indices, self.cells.indices[drained])
+            outflows[drained] += drains.outflows(self._w, self._p)[rows]
+        return outflows
+
+    def fluid_content(self) -> np.ndarray:
+        """The volume of fluid that each cell has gained since it had no strain and no pressure."""
+        cells, material = self.cells, self._material
+        swelling = material.alpha[cells.indices] * cells.outflows(self._u).sum(axis=1)
+        return swelling + material.storage[cells.indices] * self.pressure * cells.volumes
+
+    @cached_property
+    def _resistivity(self) -> np.ndarray:
+        return self._material.resistivity[self.cells.indices]
+
+    @cached_property
+    def _drag(self) -> DragShape:
+        return self._problem.cell_drag.shape(self.cells)
+
+    @cached_property
+    def _divergence(self) -> np.ndarray:
+        return self.outflows.sum(axis=1) / self.cells.volumes
+
+    @cached_property
+    def velocity(self) -> np.ndarray:
+        """The mean Darcy velocity, without the sideways flow that the flux has in a flat cell."""
+        cells = self.cells
+        mean = -np.einsum("cf,cfi->ci", self.outflows, cells.offsets) / cells.dim
+        return mean / cells.volumes[:, None] + self._drag.offset * self._divergence[:, None]
+
+    def velocity_at(self, point: np.ndarray) -> np.ndarray:
+        """The Darcy velocity at one point, from each cell."""
+        spreading = self._drag.kept * self._divergence / self.cells.dim
+        return self.velocity + spreading[:, None] * (point - self.cells.centres)
+
+    @cached_property
+    def _resistance(self) -> np.ndarray:
+        """The force that the flow exerts on a unit of volume."""
+        return np.einsum("cij,cj->ci", self._resistivity, self.velocity)
+
+    @cached_property
+    def fluid_weights(self) -> np.ndarray:
+        """The weight of a unit volume of the fluid."""
+        return self._problem.medium.fluid_weights(self._problem.gravity, self.cells.indices)
+
+    @cached_property
+    def pressure_gradient(self) -> np.ndarray:
+        """The mean gradient of the pressure, by Darcy's law."""
+        return self.fluid_weights - self._resistance
+
+    @cached_property
+    def mean_pressure(self) -> np.ndarray:
+        """The mean pressure. In a flat cell Darcy's law carries `pressure` to the centroid."""
+        return self.pressure - (self._drag.offset * self._resistance).sum(axis=1)
+
+    def facet_pressures(self) -> np.ndarray:
+        """The mean pressure on each facet. Where a condition gives one, this is it."""
+        cells = self.cells
+        rises = -np.einsum("cfi,ci->cf", cells.offsets, self.pressure_gradient) / cells.dim
+        return (self.mean_pressure - self._drag.bulge * self._divergence)[:, None] + rises
+
+    def pressure_at(self, point: np.ndarray) -> np.ndarray:
+        """A quadratic with each cell's `mean_pressure` and `facet_pressures`, at one point."""
+        cells, dim, (_, bulge, kept) = self.cells, self.cells.dim, self._drag
+        offset, resistivity = point - cells.centres, self._resistivity
+        plain = plain_bulge(cells.offsets, resistivity)
+        # Both have no mean. The first bends equally in all directions, the second with the cell.
+        round_bend = (dim**2 * plain - np.einsum("ci,cij,cj->c", offset, resistivity, offset)) / 2
+        flat_bend = (dim + 1) * (1 - (dim + 2) * (cells.barycentric(point) ** 2).sum(axis=1) / 2)
+        bend = kept * round_bend / dim + (bulge - kept * plain) * flat_bend
+        rise = (self.pressure_gradient * offset).sum(axis=1)
+        return self.mean_pressure + rise + self._divergence * bend
+
+    def effective_stress(self) -> np.ndarray:
+        """The mean effective stress of each cell, 3 x 3."""
+        cells, problem, stress = self.cells, self._problem, self.displacement.stress(self._material)
+        if self._kept_stress is not None:
+            stress += self._kept_stress.dat.data_ro[cells.indices]
+        if problem.in_situ_stress is not None:
+            stress += _in_3d(problem.medium.cell_values(problem.in_situ_stress)[cells.indices])
+        return stress
+
+    def total_stress(self, pressure: Function) -> np.ndarray:
+        """The mean total stress of each cell, 3 x 3, given the pressure that users see."""
+        indices = self.cells.indices
+        carried = self._material.alpha[indices] * pressure.dat.data_ro[indices]
+        return self.effective_stress() - carried[:, None, None] * np.eye(3)
+
+
+def _in_3d(tensors: np.ndarray) -> np.ndarray:
+    missing = 3 - tensors.shape[1]
+    return np.pad(tensors, [(0, 0), (0, missing), (0, missing)])

@@ -1,0 +1,1 @@
+"""The equations of a step, the schemes, and the choice of steps."""

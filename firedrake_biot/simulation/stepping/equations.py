@@ -1,0 +1,214 @@
+"""The equations of one implicit step, with their plates and null spaces."""
+
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from firedrake import Cofunction, Constant, Function, TestFunctions, TrialFunctions
+from mpi4py import MPI
+
+from firedrake_biot.errors import InputError
+from firedrake_biot.model.conditions import RigidPlate
+from firedrake_biot.model.dirichlet import NodeBC
+from firedrake_biot.model.forms import (
+    exact_measure,
+    fluid_content,
+    load_terms,
+    step_operator,
+    stored_fluid,
+)
+from firedrake_biot.model.problem import BiotProblem, strong_conditions
+from firedrake_biot.model.values import ChangeDetector
+from firedrake_biot.simulation.constraints.nullspace import (
+    PressureModes,
+    RigidMotions,
+    add,
+    solver_basis,
+)
+from firedrake_biot.simulation.constraints.plates import Plates
+from firedrake_biot.simulation.stepping.loads import Loads
+from firedrake_biot.simulation.stepping.step_system import Settings, StepSystem
+from firedrake_biot.solvers.operator.system import BiotSystem
+
+Kind = Literal["transient", "undrained", "steady"]
+
+
+class Equations:
+    """A backward Euler step from `previous` to `state`, or one of its two limits.
+
+    Parameters
+    ----------
+    kind
+        "undrained" lets no fluid move. "steady" leaves out the storage, and then dt only weighs
+        the flow against the solid, for the preconditioner and the norm.
+    kept_forces
+        The `forces` of a `KeptStress`, which acts though it is no part of the state.
+    """
+
+    def __init__(
+        self,
+        problem: BiotProblem,
+        state: Function,
+        previous: Function,
+        settings: Settings,
+        *,
+        kind: Kind = "transient",
+        kept_forces: Function | None = None,
+    ) -> None:
+        Z, mesh = state.function_space(), problem.mesh
+        self.problem, self.state, self.kind = problem, state, kind
+        self._settings, self._dt = settings, Constant(1.0)
+        self._write_operator()
+        self._previous = Function(Z) if kind == "steady" else previous
+        self._stored = stored_fluid(Z, problem, self._previous)
+        self._loads, self._kept_forces = Loads(Z, load_terms(Z, problem, self._dt)), kept_forces
+        self._bcs = strong_conditions(Z, problem)
+        if kind == "undrained":
+            self._bcs = [bc for bc in self._bcs if bc.function_space_index() == 0]
+            self._bcs.append(NodeBC(Z.sub(1), 0, np.arange(Z.sub(1).node_count)))
+
+        self._rigid = RigidMotions(problem, Z)
+        self._plates = None
+        if any(isinstance(condition, RigidPlate) for condition in problem.bcs):
+            self._plates = Plates(problem, state, self._rigid.modes)
+            self._bcs += self._plates.bcs
+            terms = [integral.integrand() for integral in self._a.integrals()]
+            self._operator = ChangeDetector(terms, mesh.comm)
+        self._moved = None
+        if problem.wells or problem.drains or self._plates or self._rigid.modes:
+            self._moved = ChangeDetector([mesh.coordinates], mesh.comm)
+            self._moved.changed()
+        self._material = problem.medium.arrays()
+        self._pressure = PressureModes.find(problem, Z, kind == "undrained")
+        self.system = self._create_system()
+
+    def _write_operator(self) -> None:
+        # With no flat cell the two drags are equal, and the plain one is far less work for UFL.
+        Z, problem = self.state.function_space(), self.problem
+        self._drag = "plain" if problem.cell_drag.flat_cells() is None else "adapted"
+        self._a = step_operator(Z, problem, self._dt, self._drag)
+        if self.kind == "steady":
+            (u, _, p), (_, _, q) = TrialFunctions(Z), TestFunctions(Z)
+            self._a += fluid_content(u, p, problem.medium.coefficients) * q * exact_measure(Z)
+
+    def _create_system(self) -> StepSystem:
+        basis = solver_basis(self.state.function_space(), self._rigid.past_plates, self._pressure)
+        return StepSystem(
+            *(self._a, self._stored, self._loads.total, self.state, self._previous, self._bcs),
+            self._settings,
+            nullspace=basis,
+        )
+
+    def reactions(self) -> Cofunction:
+        """The residual for the present loads. Where the solid is held, that is the reaction."""
+        self._update_loads()
+        self._subtract_kept_forces()
+        return self._residual()
+
+    def elastic_forces(self, displacement: Function) -> np.ndarray:
+        """The force on each owned coefficient that a displacement takes, with no pressure."""
+        return self._solid_action(displacement).dat[0].data_ro
+
+    @cached_property
+    def _unconstrained(self) -> BiotSystem:
+        """For the rows of the solid and of the mass balance, which no drag changes."""
+        return BiotSystem(self._a, (), {})
+
+    def _action(self, state: Function) -> Cofunction:
+        """Apply the operator with no row fixed. Unlike `action`, this has no kernel to compile."""
+        image = Cofunction(state.function_space().dual())
+        with state.dat.vec_ro as x, image.dat.vec_wo as y:
+            self._unconstrained.operator().mult(None, x, y)
+        return image
+
+    def _solid_action(self, displacement: Function) -> Cofunction:
+        """The `_action` on a state with no flux and no pressure."""
+        displaced = Function(self.state.function_space())
+        displaced.dat[0].data_wo[:] = displacement.dat.data_ro
+        return self._action(displaced)
+
+    def _residual(self) -> Cofunction:
+        """The residual of the solid, and that of the fluid if there is a pressure mode."""
+        residual = self._action(self.state)
+        add(residual, -1, self._loads.total)
+        if self._pressure is not None:
+            # A mode's piece has no storage, so the displacement holds all its stored fluid.
+            before = self._solid_action(self._previous.subfunctions[0])
+            residual.dat[2].data[:] -= before.dat[2].data_ro
+        return residual
+
+    def _update_loads(self) -> None:
+        self.problem.medium.arrays()
+        self._loads.update()
+
+    def _subtract_kept_forces(self) -> None:
+        if self._kept_forces is not None:
+            self._loads.total.dat[0].data[:] -= self._kept_forces.dat.data_ro
+
+    def solve(self, dt: float) -> int:
+        """Solve for the loads as they now are, and return the most iterations that a solve took.
+
+        What nothing decides, a rigid motion or the mean pressure, stays as the state has it.
+        After an error the state is undefined.
+        """
+        self._dt.assign(dt)
+        self._follow_changes()
+        self._update_loads()
+        state, rigid, pressure = self.state, self._rigid, self._pressure
+        floating = pressure if pressure is not None and pressure.floats else None
+        if self._plates is not None:
+            self._plates.hold()
+        if rigid.modes:
+            rigid.check(self._loads.total)
+            mean_motion = rigid.mean_motion(state)
+        self._subtract_kept_forces()  # after the check, since they can leave nothing but rounding
+        if floating is not None:
+            mean_pressure = floating.mean_pressure(state)
+            self._check_inflow(floating, dt)
+
+        counts = [self.system.solve()]
+        if self._plates is not None:
+            if self._operator.changed():
+                self._plates.forget()
+            self._plates.release(
+                lambda: counts.append(self.system.solve()), self._residual, pressure
+            )
+
+        if rigid.modes:
+            rigid.restore(state, mean_motion)
+        if floating is not None:
+            floating.restore(state, mean_pressure)
+        return max(counts)
+
+    def _follow_changes(self) -> None:
+        if self._moved is not None and self._moved.changed():
+            self._moved.forget()
+            raise InputError(
+                "The mesh has moved since its wells, drains, plates or rigid motions were placed. "
+                "Make the problem and the solver again."
+            )
+        if (material := self.problem.medium.arrays()) is not self._material:
+            Z, before = self.state.function_space(), self._pressure
+            self._pressure = PressureModes.find(self.problem, Z, self.kind == "undrained")
+            is_flat = self.problem.cell_drag.flat_cells() is not None
+            if has_flattened := is_flat and self._drag == "plain":
+                self._write_operator()
+            if has_flattened or before is not None or self._pressure is not None:
+                self.system = self._create_system()
+            # A flow that the cells now resist far more would swell the residual that the tolerance
+            # is a fraction of, so it is no guess at all.
+            new, old = (
+                np.einsum("cii->c", each.resistivity) for each in (material, self._material)
+            )
+            if Z.comm.allreduce(bool((new > 10 * old).any()), MPI.LOR):
+                self.state.subfunctions[1].zero()
+            self._material = material
+
+    def _check_inflow(self, pressure: PressureModes, dt: float) -> None:
+        # With no flow inside, the residual holds the data alone, and so shows their size.
+        guess = self.state.copy(deepcopy=True)
+        self.state.subfunctions[1].zero()
+        for bc in self._bcs:
+            bc.apply(self.state)
+        pressure.check(self._residual(), self.state, dt)
+        self.state.assign(guess)

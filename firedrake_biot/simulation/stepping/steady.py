@@ -1,0 +1,89 @@
+"""The drained steady state."""
+
+from collections.abc import Callable
+
+import numpy as np
+import ufl
+from firedrake import Function, assemble
+from mpi4py import MPI
+
+from firedrake_biot.errors import ConvergenceError, InputError
+from firedrake_biot.model.cells import Facets, diameter
+from firedrake_biot.model.conditions import Flux, Leakage
+from firedrake_biot.model.pieces import Pieces
+from firedrake_biot.model.problem import BiotProblem
+from firedrake_biot.simulation.constraints.nullspace import BALANCED, sealed_pieces
+from firedrake_biot.simulation.stepping.balance import injected_rates
+from firedrake_biot.simulation.stepping.equations import Equations, Kind
+
+
+def solve_steady(
+    problem: BiotProblem, previous: Function, create: Callable[[Kind], Equations]
+) -> int:
+    """Solve with equations from `create`, and return the most iterations that a solve took."""
+    shortest, longest = _drainage_times(problem)
+    if (sealed := sealed_pieces(problem)).any():
+        _check_inflow(problem, sealed)
+        return _settle(create("transient"), previous, 1e3 * longest)
+    equations, dt = create("steady"), 100 * longest
+    # Where the flow is far quicker than dt it swamps the norm, and the rest needs a second pass.
+    return max(equations.solve(dt) for _ in range(1 if dt < 1e5 * shortest else 2))
+
+
+def _drainage_times(problem: BiotProblem) -> tuple[float, float]:
+    """Bound the time in which the pressure spreads through the body, from below and above."""
+    mesh, material, size = problem.mesh, problem.medium.arrays(), diameter(problem.mesh)
+    storage = material.storage + 1 / (material.lame + 2 * material.shear)
+    resistance = np.einsum("cii->c", material.resistivity) * size
+    slowest = resistance.max(initial=0) + _outlet_resistance(problem)
+    return (
+        size * mesh.comm.allreduce((storage * resistance).min(initial=np.inf), MPI.MIN),
+        size * np.prod(np.max(mesh.comm.allgather([storage.max(initial=0), slowest]), axis=0)),
+    )
+
+
+def _outlet_resistance(problem: BiotProblem) -> float:
+    """Bound the resistance of the easiest way out, over the pieces that have one."""
+    mesh, pieces = problem.mesh, Pieces(problem.mesh)
+    easiest = np.full(pieces.count, np.inf)
+    for condition in problem.bcs:
+        if condition.drains:
+            skin = 1 / condition.least_leakance(mesh) if isinstance(condition, Leakage) else 0
+            reached = pieces.reached_by([condition.tags(mesh)])
+            easiest[reached] = easiest[reached].clip(max=skin)
+    return easiest[easiest < np.inf].max(initial=0)
+
+
+def _settle(equations: Equations, previous: Function, dt: float) -> int:
+    """Take long steps, since the fluid that a sealed piece holds decides its pressure."""
+    state, counts, changes = equations.state, [], []
+    start = previous.copy(deepcopy=True)
+    try:
+        for _ in range(20):
+            previous.assign(state)
+            counts.append(equations.solve(dt))
+            changes.append(assemble((state.sub(2) - previous.sub(2)) ** 2 * ufl.dx) ** 0.5)
+            size = assemble(state.sub(2) ** 2 * ufl.dx) ** 0.5
+            if len(changes) > 1 and changes[-1] <= 1e-6 * max(size, changes[0]):
+                return max(counts)
+    finally:
+        previous.assign(start)
+    raise ConvergenceError(
+        "The pressure of this sealed body does not settle. Drain a boundary, or step in time."
+    )
+
+
+def _check_inflow(problem: BiotProblem, sealed: np.ndarray) -> None:
+    mesh, pieces, rates = problem.mesh, Pieces(problem.mesh), injected_rates(problem)
+    net, gross = pieces.total(rates), pieces.total(abs(rates))
+    for condition in problem.bcs:
+        if isinstance(condition, Flux):
+            facets = Facets(mesh, condition.tags(mesh))
+            rates = facets.integrals(condition.integrand(mesh), condition.measure(mesh))
+            net, gross = net - pieces.total(rates, facets), gross + pieces.total(abs(rates), facets)
+    for piece in np.flatnonzero(sealed & (abs(net) > BALANCED * gross)).tolist():
+        raise InputError(
+            f"Sources and boundaries give a net inflow of {net[piece]:.6g} in a unit of time, and "
+            "nothing takes the fluid, so there is no steady state. Balance the inflow, or drain a "
+            f"boundary of {pieces.describe(piece)}."
+        )

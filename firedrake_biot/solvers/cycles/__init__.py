@@ -1,0 +1,1 @@
+"""Multigrid preconditioners, put together from levels and smoothers."""

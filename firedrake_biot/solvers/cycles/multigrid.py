@@ -1,0 +1,230 @@
+"""The default preconditioner: multigrid on the system with its pressure eliminated."""
+
+from itertools import pairwise
+
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy.sparse import csr_array
+
+from firedrake_biot.errors import InputError
+from firedrake_biot.mesh.checks import mesh_levels
+from firedrake_biot.solvers.cycles.base import MultigridBase
+from firedrake_biot.solvers.krylov.scaled_ksp import needs_linear_preconditioner
+from firedrake_biot.solvers.levels.agglomeration.galerkin import AgglomeratedLevels
+from firedrake_biot.solvers.levels.block_sum import Blocks
+from firedrake_biot.solvers.levels.coarsest import coarsest_matrix, make_invertible, tilt_springs
+from firedrake_biot.solvers.levels.interpolation import Interpolation, inverse_inside_parents
+from firedrake_biot.solvers.levels.mesh_levels import coarsen_properties, shifted_properties
+from firedrake_biot.solvers.levels.sizes import LevelSize
+from firedrake_biot.solvers.levels.transfer import Transfer
+from firedrake_biot.solvers.operator.closed_form import (
+    BiotOperator,
+    CondensedOperator,
+    table_coefficients,
+)
+from firedrake_biot.solvers.operator.stored import StoredOperator
+from firedrake_biot.solvers.operator.system import has_null_space
+from firedrake_biot.solvers.petsc.database import Options, describe
+from firedrake_biot.solvers.petsc.pcmg import create_pcmg, wants_galerkin
+from firedrake_biot.solvers.petsc.shells import shell_matrix
+from firedrake_biot.solvers.petsc.sparse import reciprocal
+
+_NEARLY_INCOMPRESSIBLE = 1000  # lambda / mu, beyond which tetrahedra need twice the sweeps
+
+
+def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Firedrake stores every entry that a form could have had."""
+    shape = (matrix.getLocalSize()[0], matrix.getSize()[1])
+    rows = csr_array(matrix.getValuesCSR()[::-1], shape=shape)
+    rows.eliminate_zeros()
+    structure = (rows.indptr, rows.indices, rows.data)
+    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=structure, comm=matrix.comm)
+
+
+class MultigridPC(MultigridBase):
+    """Monolithic multigrid with no matrix on the meshes, for `SweepKSP` to smooth.
+
+    The shifted storage makes the diagonal pressure block invertible. What is left without it is
+    positive definite, and a vertex star converges on it as the full Vanka patch does.
+
+    Under a mesh that nobody refined, or a large coarsest one, the levels are agglomerated.
+
+    It has the options of `MultigridBase`, and these.
+
+    PETSc options
+    -------------
+    mg_storage_shift : 0.1; on a refined mesh 0.03 in 2D, and 0.05 in 3D if most cells are flat
+    mg_coarse_eq_limit : 5000, or on a refined mesh 50000 in 2D and 20000 in 3D
+        Cells are joined into coarser levels until one has no more unknowns than this.
+    mg_levels_ksp_max_it : n on the finest level, 2 n on the next, then 3 n, and so on
+        n is 2 on a refined mesh in 2D, and otherwise 4. In 3D it is 8 if Poisson's ratio exceeds
+        0.4995 anywhere. Agglomerated levels have 2 in 2D and 1 in 3D, and are visited twice.
+    mg_sweep_factor : 1
+        Multiplies those defaults on every level.
+    mg_parent_solves : true
+        Add a solve for the fluxes inside each coarse cell to the coarse correction.
+    """
+
+    cuts_drains = True
+    needs_hierarchy = False
+
+    def read_options(self, options: Options) -> None:
+        self._dim = self.system.mesh.geometric_dimension
+        self._is_refined = len(mesh_levels(self.system.mesh)) > 1
+        super().read_options(options)
+        self._solves_parents = options.flag("mg_parent_solves", True)
+        self._sweep_factor = options.number("mg_sweep_factor", 1, least=1)
+        # A refined mesh is far larger than its coarsest, which hides a larger factorisation.
+        limit = {2: 50_000, 3: 20_000}[self._dim] if self._is_refined else 5000
+        self._coarse_limit = int(options.number("mg_coarse_eq_limit", limit, least=1))
+        # Rounding in single precision makes the cycle slightly nonlinear.
+        self._precision = "double" if needs_linear_preconditioner(options) else "auto"
+        if wants_galerkin(options):
+            raise InputError("Galerkin coarse operators need matrices. Use the preset 'vanka'.")
+
+    def default_shift(self) -> float:
+        # In 2D the cycle is so good that a larger shift would be most of its error.
+        if self._dim == 2 and self._is_refined:
+            return 0.03
+        # So it is where most cells are flat, and lines solve on them.
+        operator = self.system.operator()
+        is_flat = operator.is_flat[: operator.layout.cell_count]
+        mostly_flat = operator.layout.comm.allreduce(2 * int(is_flat.sum()) - len(is_flat)) > 0
+        return 0.05 if mostly_flat and self._is_refined else 0.1
+
+    def _default_sweeps(self, stored_count: int) -> list[int]:
+        """The sweeps before and after the coarse correction, from the finest level down."""
+        finest = 2 if self._dim == 2 and self._is_refined else 4
+        if self._dim == 3 and self.operator.largest_lame_ratio() > _NEARLY_INCOMPRESSIBLE:
+            finest = 8
+        # Sweeps on coarse meshes cost little, and keep the iterations from growing with the levels.
+        on_meshes = [finest * depth for depth in range(1, len(self.levels) + 1)]
+        counts = on_meshes + [2 if self._dim == 2 else 1] * stored_count
+        return [round(self._sweep_factor * count) for count in counts[:-1]]
+
+    def measure_levels(self) -> list[LevelSize]:
+        agglomerated = [
+            LevelSize("agglomerated", np.diff(each.local.starts), each.entries)
+            for each in self.operators
+            if isinstance(each, StoredOperator)
+        ]
+        return agglomerated + super().measure_levels()
+
+    def build_transfers(self) -> None:
+        self._transfers = [level.transfer for level in self.levels if level.transfer is not None]
+        self._prolongations = [
+            transfer.blocks(coarse.fixed, fine.fixed, self.prolongation)
+            for (coarse, fine), transfer in zip(pairwise(self.levels), self._transfers, strict=True)
+        ]
+        self._assembled: list[PETSc.Mat] = []
+        self._agglomerated: AgglomeratedLevels | None = None
+        self._agglomerated_for: int | None = None
+
+    def _assembled_prolongations(self) -> list[PETSc.Mat]:
+        """Only extra terms need these, to be coarsened."""
+        self._assembled = self._assembled or [
+            transfer.coarse.distribute(transfer.assemble(blocks))
+            for transfer, blocks in zip(self._transfers, self._prolongations, strict=True)
+        ]
+        return self._assembled
+
+    def build_cycle(self, pc: PETSc.PC, operator: BiotOperator) -> None:
+        table = shifted_properties(operator, self.shift)
+        extras = self._split_extra(operator, table)
+        if pc.comm.tompi4py().allreduce((table[:, 3] <= 0).any()):
+            raise InputError(
+                "Some cells have no storage, even in effect, so their pressure cannot be "
+                "eliminated. Give mg_storage_shift, or the Biot modulus, a finite positive value."
+            )
+        tables = coarsen_properties(self.levels, table)
+        operators = [
+            CondensedOperator(level.layout, level.fixed, properties, extra, operator.drag)
+            for level, properties, extra in zip(self.levels, tables, extras, strict=True)
+        ]
+        stored, corrections = self._agglomerate(operators[0], has_null_space(pc))
+        corrections += map(self._correction, operators[1:], self._transfers, self._prolongations)
+        coarsest = stored[0].assemble() if stored else coarsest_matrix(operators[0])
+        # Unless it knows this, MUMPS pivots, and runs out of workspace as nu nears 0.5.
+        coarsest.setOption(PETSc.Mat.Option.SPD, True)
+        if has_null_space(pc) and not stored:
+            make_invertible(coarsest)
+        self.operators = [*stored, *operators]
+        spaces = [*(each.local for each in stored), *(each.layout for each in operators)]
+        shells = [
+            shell_matrix(each, space.owned, pc.comm)
+            for each, space in zip(self.operators[1:], spaces[1:], strict=True)
+        ]
+        vectors = [space.vectors for space in spaces]
+        with Options(pc).defaulted("mg_levels_sweep_precision", self._precision):
+            self.pc = create_pcmg(
+                pc,
+                [coarsest, *shells],
+                corrections,
+                sweeps=self._default_sweeps(len(stored)),
+                vectors=vectors,
+                visited_twice=range(1, len(stored)),
+            )
+        self._finest = operators[-1]
+        self._rhs, self._solution, _ = vectors[-1]
+        self._basis_of: BiotOperator | None = None
+
+    def _agglomerate(
+        self, mesh_level: CondensedOperator, is_singular: bool
+    ) -> tuple[list[StoredOperator], list[PETSc.Mat]]:
+        """Return the levels under the coarsest mesh and their prolongations, coarsest first."""
+        layout, most = mesh_level.layout, self._level_count - len(self.levels)
+        if self._is_refined and (layout.starts[-1] <= self._coarse_limit or most == 0):
+            return [], []
+        if self._agglomerated_for != self.system.revision:
+            if self._agglomerated is None or not self._agglomerated.suits(mesh_level):
+                self._agglomerated = AgglomeratedLevels(mesh_level, self._coarse_limit, most)
+            self._agglomerated.set_material(mesh_level, self.operator.dt)
+            self._agglomerated_for = self.system.revision
+        assert self._agglomerated is not None
+        extra = mesh_level.extra
+        if self._is_refined:
+            extra = tilt_springs(mesh_level) if extra is None else extra + tilt_springs(mesh_level)
+        stored = self._agglomerated.operators(mesh_level, self.operator.dt, extra, is_singular)
+        return stored[::-1], [each.matrix() for each in reversed(self._agglomerated.prolongations)]
+
+    def _correction(
+        self, fine: CondensedOperator, transfer: Transfer, prolongation: list[Blocks]
+    ) -> PETSc.Mat:
+        solves = self._solves_parents and self.operator.dt > 0
+        inverse = inverse_inside_parents(fine, transfer) if solves else None
+        return Interpolation(transfer, prolongation, inverse).matrix()
+
+    def _split_extra(self, operator: BiotOperator, table: np.ndarray) -> list[PETSc.Mat | None]:
+        """Add the pressure diagonal of any extra terms to the storage, and coarsen the rest."""
+        if operator.extra is None:
+            return [None] * len(self.levels)
+        layout = operator.layout
+        leakage = -operator.extra.getDiagonal().array_r[layout.owned :].clip(max=0)
+        leakage = layout.with_halo(leakage[:, None])[:, 0] / layout.volumes
+        table_coefficients(table, layout.dim).storage[:] += leakage
+        rows = PETSc.IS().createGeneral(layout.mixed_numbers()[0][: layout.owned], comm=layout.comm)
+        extras = [_without_zeros(operator.extra.createSubMatrix(rows, rows))]
+        scale = extras[0].createVecLeft()
+        scale.array_w[:] = reciprocal(operator.basis)
+        extras[0].diagonalScale(scale, scale)
+        for prolongation in reversed(self._assembled_prolongations()):
+            extras.insert(0, extras[0].ptap(prolongation))
+        return list(extras)
+
+    def cycle(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        operator = self.operator
+        if self._basis_of is not operator:
+            # The basis has the present dt, so that lagging leaves only the drag out of date.
+            self._basis_of, self._inverse_basis = operator, reciprocal(operator.basis)
+        owned, residual, correction = operator.layout.owned, x.array_r, y.array_w
+        np.multiply(residual[:owned], self._inverse_basis, out=self._rhs.array_w)
+        self._finest.condense(residual[owned:], self._rhs.array_w)
+        self.pc.apply(self._rhs, self._solution)
+        self._finest.recover(residual[owned:], self._solution.array_r, correction[owned:])
+        np.multiply(self._solution.array_r, self._inverse_basis, out=correction[:owned])
+        correction[operator.fixed_rows] = residual[operator.fixed_rows]
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
+        if self.initialized:
+            describe(viewer, f"mg_parent_solves: {self._solves_parents}")
+        super().view(pc, viewer)

@@ -1,0 +1,287 @@
+"""A Krylov method whose stopping test does not depend on the user's units."""
+
+import warnings
+
+import numpy as np
+from firedrake import dmhooks
+from firedrake.petsc import PETSc
+
+from firedrake_biot.solvers.krylov.weights import residual_weights
+from firedrake_biot.solvers.operator.system import BiotSystem
+from firedrake_biot.solvers.petsc.cleanup import free_retired, retire
+from firedrake_biot.solvers.petsc.database import Options, describe
+from firedrake_biot.solvers.petsc.shells import shell_matrix
+
+# A residual this much smaller than the rounding error of its own evaluation holds no information.
+_ROUNDING = 0.01 * np.finfo(float).eps
+_REASONS = PETSc.KSP.ConvergedReason
+# The methods that allow the preconditioner to change from one iteration to the next.
+_FLEXIBLE = frozenset(
+    "fgmres pipefgmres gcr pipegcr fcg pipefcg fbcgs fbcgsr richardson preonly none".split()
+)
+# With the preconditioner on the right, PETSc's BiCGStab and its kin mishandle a starting guess.
+_TAKES_A_GUESS = ("gmres", "gcr", "richardson")
+# The rate of convergence is judged over this many iterations, once twice as many have passed.
+_WINDOW = 25
+
+
+def needs_linear_preconditioner(options: Options) -> bool:
+    """Say whether the Krylov method under a prefix is one that is not flexible."""
+    method = options.text("ksp_type", "fgmres")
+    if method == "python":
+        method = options.text("scaled_ksp_type", "fgmres")
+    return method not in _FLEXIBLE
+
+
+def _has_stalled(norms: list[float], target: float, iterations_left: int) -> bool:
+    """Say whether the residual would miss a target, if it went on falling as it has of late."""
+    if len(norms) <= 2 * _WINDOW or norms[-1] <= target:
+        return False
+    reduction = min(norms[-1] / norms[-1 - _WINDOW], 1)
+    return norms[-1] * reduction ** (iterations_left / _WINDOW) > target
+
+
+class _Scaled:
+    """An operator and a preconditioner, both seen through diagonal weights."""
+
+    def __init__(self, matrix: PETSc.Mat, pc: PETSc.PC) -> None:
+        self.matrix, self.pc = matrix, pc
+        self.weights, self.inverse, self._work = (matrix.createVecLeft() for _ in range(3))
+
+    def mult(self, mat: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._work.pointwiseMult(x, self.weights)
+        self.matrix.mult(self._work, y)
+        y.pointwiseMult(y, self.weights)
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._work.pointwiseMult(x, self.inverse)
+        nullspace = self.pc.getOperators()[0].getNullSpace()
+        if nullspace.handle:
+            nullspace.remove(self._work)
+        self.pc.apply(self._work, y)
+        if nullspace.handle:
+            nullspace.remove(y)
+        y.pointwiseMult(y, self.inverse)
+
+
+class ScaledKSP:
+    """Run a Krylov method on the system scaled by `residual_weights`.
+
+    The three residuals have different units, so in SI a Euclidean norm sees only the forces. The
+    tolerances, the monitors and the count of iterations of this KSP keep their usual meaning, in
+    the scaled norm. It also stops when the residual is far below the rounding error of the state.
+    If the true residual belies the method's estimate, the method starts again from there. If that
+    does not help, the solve counts as diverged.
+
+    PETSc options
+    -------------
+    ksp_scaling : "diagonal" (default) or "none"
+        "none" is the Euclidean norm.
+    ksp_memory : 6 for the preset "multigrid" in the scaled norm, or else 0
+        Start from the best combination of this many earlier solutions with the same operator.
+    scaled_ksp_type, scaled_ksp_gmres_restart, ...
+        The method inside: FGMRES with a restart of 200 by default. Its tolerances and its
+        `scaled_ksp_max_it` go over this KSP's own.
+
+    Attributes
+    ----------
+    gives_up_early
+        Whether to stop as soon as the rate of convergence is too slow for `ksp_max_it`.
+    """
+
+    def __init__(self) -> None:
+        self._inner: PETSc.KSP | None = None
+        self._scaling = "diagonal"
+        self._source: object = None
+        self.gives_up_early = False
+
+    def setFromOptions(self, ksp: PETSc.KSP) -> None:
+        options = Options(ksp)
+        self._scaling = options.choice("ksp_scaling", ("diagonal", "none"))
+        self._preset = options.text("preset", "none")
+        method = options.text("scaled_ksp_type", "fgmres")
+        takes_a_guess = method.endswith(_TAKES_A_GUESS)
+        # In a norm that misses the fluid, a guess that fits the forces can be far off.
+        remembers = self._preset == "multigrid" and self._scaling != "none" and takes_a_guess
+        self._memory = int(options.number("ksp_memory", 6 * remembers))
+        if self._memory and not takes_a_guess:
+            self._memory = 0
+            warnings.warn(
+                f"-{options.prefix}ksp_memory is ignored: {method} cannot start from a guess here.",
+                stacklevel=2,
+            )
+        self._least_iterations = options.number("ksp_min_it", 0)
+        self._refers_to_guess = any(
+            options.flag(f"ksp_converged_use_{kind}_residual_norm", False)
+            for kind in ("initial", "min_initial")
+        )
+        # This KSP decides when the method inside stops, so it takes over that method's tolerances.
+        ksp.setTolerances(
+            rtol=options.number("scaled_ksp_rtol", ksp.rtol),
+            atol=options.number("scaled_ksp_atol", ksp.atol),
+            divtol=options.number("scaled_ksp_divtol", ksp.divtol),
+            max_it=int(options.number("scaled_ksp_max_it", ksp.max_it)),
+        )
+        ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        ksp.setPCSide(PETSc.PC.Side.RIGHT)
+
+    def setUp(self, ksp: PETSc.KSP) -> None:
+        self._comm = BiotSystem.of(ksp).mesh.comm
+        free_retired(self._comm)
+
+    def destroy(self, ksp: PETSc.KSP) -> None:
+        if self._inner is not None:
+            retire(self, self._comm)
+
+    def _create_inner(self, ksp: PETSc.KSP) -> PETSc.KSP:
+        matrix, _ = ksp.getOperators()
+        self._scaled = _Scaled(matrix, ksp.getPC())
+        inner = PETSc.KSP().create(comm=ksp.comm)
+        inner.incrementTabLevel(1, parent=ksp)
+        inner.setOptionsPrefix((ksp.getOptionsPrefix() or "") + "scaled_")
+        inner.setOperators(shell_matrix(self._scaled, matrix.getLocalSize()[0], ksp.comm))
+        inner.setType("fgmres")
+        inner.setGMRESRestart(200)
+        inner.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        inner.pc.setType("python")
+        inner.pc.setPythonContext(self._scaled)
+        if self._memory:
+            inner.setUseFischerGuess(3, self._memory)
+        # A good preconditioner gives nearly dependent directions, so one Gram-Schmidt pass stalls.
+        refinement = "ksp_orthogonalization_cgs_refinement_type"
+        with Options(inner).defaulted(refinement, "refine_ifneeded"):
+            inner.setFromOptions()
+        return inner
+
+    def _follow_operator(self, ksp: PETSc.KSP, inner: PETSc.KSP, system: BiotSystem) -> None:
+        """Bring the weights up to date, and use the quick operator where it is the true one."""
+        matrix, pmat = ksp.getOperators()
+        matrix_free = pmat.getType() == "python" and len(system.space) > 1
+        source = system.operator() if matrix_free else pmat.stateGet()
+        if source == self._source:
+            return
+        scaled = self._scaled
+        if matrix_free and system.is_exact and matrix == pmat:
+            scaled.matrix = shell_matrix(source, matrix.getLocalSize()[0], ksp.comm)
+        if self._scaling == "none":
+            scaled.weights.set(1)
+        else:
+            scaled.weights = residual_weights(system, pmat)
+        scaled.weights.copy(scaled.inverse)
+        scaled.inverse.reciprocal()
+        self._source = source
+        inner.getOperators()[0].stateIncrease()  # so that earlier solutions are forgotten
+
+    def _rounding_level(self, ksp: PETSc.KSP, system: BiotSystem) -> float:
+        """Firedrake solves for a correction to its state, whose size sets the noise."""
+        context = dmhooks.get_appctx(ksp.getDM()) if ksp.getDM().handle else None
+        if context is None or self._scaling == "none":
+            return 0.0
+        size = self._scaled.inverse.duplicate()
+        with context.appctx["state"].dat.vec_ro as state:
+            if state.getSize() != size.getSize():
+                return 0.0
+            size.pointwiseMult(state, self._scaled.inverse)
+        size.array_w[system.fixed_rows] = 0
+        return _ROUNDING * size.norm()
+
+    @PETSc.Log.EventDecorator("BiotKrylov")
+    def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        system = BiotSystem.of(ksp)
+        inner = self._inner = self._inner or self._create_inner(ksp)
+        self._follow_operator(ksp, inner, system)
+        rounding = self._rounding_level(ksp, system)
+
+        # The scaled system is for the correction to what the caller gave.
+        guessed = ksp.getInitialGuessNonzero()
+        residual, reference = self._start(b, x if guessed else None)
+        earlier, target = 0, max(ksp.rtol * reference, ksp.atol, rounding)
+        norms: list[float] = []
+
+        def converged(_: PETSc.KSP, iteration: int, norm: float) -> int:
+            ksp.its, ksp.norm = earlier + iteration, norm
+            ksp.logConvergenceHistory(norm)
+            ksp.monitor(ksp.its, norm)
+            if ksp.its == 0:
+                ksp.callConvergenceTest(0, reference)  # whatever the guess from earlier solutions
+            reason = ksp.callConvergenceTest(max(ksp.its, 1), norm)
+            is_noise = norm <= rounding and (ksp.its >= self._least_iterations or not norm)
+            if reason or is_noise:
+                return reason or _REASONS.CONVERGED_ATOL
+            norms.append(norm)
+            if self.gives_up_early and _has_stalled(norms, target, ksp.max_it - ksp.its):
+                return _REASONS.DIVERGED_MAX_IT
+            return _REASONS.ITERATING
+
+        inner.setConvergenceTest(converged)
+        ksp.setInitialGuessNonzero(False)
+        try:
+            while True:
+                inner.setTolerances(max_it=ksp.max_it - earlier)
+                inner.solve(residual, x)
+                earlier += inner.its
+                ksp.its, ksp.reason = earlier, inner.reason
+                remainder = self._drift(inner, residual, x, ksp.rtol * reference)
+                self._unscale(x)
+                if remainder is None:
+                    break
+                if not (remainder.norm() < 1e-3 * residual.norm() and earlier < ksp.max_it):
+                    ksp.reason = _REASONS.DIVERGED_BREAKDOWN
+                    break
+                residual, self._guess = remainder, x.copy()
+        finally:
+            inner.setConvergenceTest(None)
+            ksp.setInitialGuessNonzero(guessed)
+
+    def _start(self, b: PETSc.Vec, guess: PETSc.Vec | None) -> tuple[PETSc.Vec, float]:
+        """Keep a guess if it beats zero. Return the residual, and the norm that rtol multiplies."""
+        self._guess, residual = None, self._residual(b, None)
+        reference = residual.norm()
+        if guess is not None and (better := self._residual(b, guess)).norm() < reference:
+            self._guess, residual = guess.copy(), better
+            if self._refers_to_guess:
+                reference = better.norm()
+        return residual, reference
+
+    def _residual(self, b: PETSc.Vec, x: PETSc.Vec | None) -> PETSc.Vec:
+        residual = b.copy()
+        if x is not None:
+            self._scaled.matrix.mult(x, residual)
+            residual.aypx(-1, b)
+        residual.pointwiseMult(residual, self._scaled.weights)
+        return residual
+
+    def _drift(
+        self, inner: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, tolerance: float
+    ) -> PETSc.Vec | None:
+        """Return the true residual if it is far above the estimate, as near a singularity."""
+        claims = inner.reason in (_REASONS.CONVERGED_RTOL, _REASONS.CONVERGED_ATOL)
+        if not claims or self._scaling == "none":  # unscaled, the level of rounding is unknown
+            return None
+        residual = b.duplicate()
+        self._scaled.mult(None, x, residual)
+        residual.aypx(-1, b)
+        rounding = min(1e3 * np.finfo(float).eps * x.norm(), 1e-3 * b.norm())
+        return None if residual.norm() <= 10 * max(inner.norm, tolerance) + rounding else residual
+
+    def _unscale(self, x: PETSc.Vec) -> None:
+        x.pointwiseMult(x, self._scaled.weights)
+        if self._guess is not None:
+            x.axpy(1, self._guess)
+
+    def buildSolution(self, ksp: PETSc.KSP, x: PETSc.Vec) -> None:
+        if self._inner is None or self._inner.reason:
+            ksp.getSolution().copy(x)
+        else:
+            self._inner.buildSolution(x)
+            self._unscale(x)
+
+    def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
+        describe(
+            viewer,
+            f"preset: {self._preset}",
+            f"ksp_scaling: {self._scaling}",
+            f"ksp_memory: {self._memory}",
+        )
+        if self._inner is not None:
+            self._inner.view(viewer)

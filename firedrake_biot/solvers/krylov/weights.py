@@ -1,0 +1,37 @@
+"""The weights that take the units out of a residual."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from firedrake_biot.solvers.operator.system import BiotSystem
+from firedrake_biot.solvers.petsc.sparse import reciprocal
+
+
+def residual_weights(system: BiotSystem, matrix: PETSc.Mat) -> PETSc.Vec:
+    """Return the weights that give every row of a residual the unit of a root of energy.
+
+    They are the inverse roots of the diagonal, or for the pressure of that of the Schur complement.
+    """
+    weights = matrix.createVecLeft()
+    if len(system.space) == 1:
+        diagonal = abs(matrix.getDiagonal().array_r)
+    elif matrix.getType() == "python":
+        diagonal = system.operator().diagonal
+    else:
+        diagonal = _schur_diagonal(matrix, system.space.dof_dset.field_ises[-1])
+    weights.array_w[:] = np.where(diagonal > 0, diagonal, 1) ** -0.5
+    return weights
+
+
+def _schur_diagonal(matrix: PETSc.Mat, pressures: PETSc.IS) -> np.ndarray:
+    inverse = matrix.getDiagonal()
+    diagonal, first = abs(inverse.array_r), matrix.getLocalSize()[0] - pressures.getLocalSize()
+    inverse.array_w[:first] = reciprocal(diagonal[:first])
+    inverse.array_w[first:] = 0
+    coupling = matrix.createSubMatrix(pressures, None)
+    starts, columns, values = coupling.getValuesCSR()
+    coupling.setValuesCSR(starts, columns, values**2)
+    coupling.assemble()
+    diagonal[first:] += (coupling * inverse).array_r
+    coupling.destroy()
+    return diagonal

@@ -1,0 +1,1 @@
+"""Coarser levels, by refinement or by agglomeration, and the transfers between them."""

@@ -1,0 +1,134 @@
+"""One step of coarsening: the next level, and the part of the prolongation that the mesh decides.
+
+A coarse level has the unknowns of a fine one: a displacement at each node, and a flux of the solid
+and one of the fluid through each facet.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy.sparse import csr_array, diags_array
+
+from firedrake_biot.solvers.kernels import Kernels
+from firedrake_biot.solvers.levels.agglomeration.agglomerates import CoarseFacets, agglomerates
+from firedrake_biot.solvers.levels.agglomeration.nodes import Roots
+from firedrake_biot.solvers.levels.agglomeration.topology import Elements, Sides, Topology
+from firedrake_biot.solvers.petsc.distribution import Shared
+from firedrake_biot.solvers.petsc.sparse import column_of_largest, membership, table
+
+
+@dataclass(frozen=True)
+class CellMaterials:
+    """The means over each cell that guide the coarsening.
+
+    Attributes
+    ----------
+    logarithms
+        Of the properties whose jumps no agglomerate should straddle.
+    """
+
+    logarithms: np.ndarray
+    resistivity: np.ndarray
+
+
+class Coarsening:
+    """What depends on the mesh, and on where the material jumps.
+
+    Attributes
+    ----------
+    groups
+        The agglomerate of each fine cell.
+    members
+        The table of the agglomerates and their cells.
+    skeletons
+        For the solid and for the fluid, the prolongation to all but the facets inside agglomerates.
+    insides
+        For each of the two, the table of the agglomerates and those facets.
+    linear
+        The prolongation of the nodes' displacements as a piecewise linear field, with no bubbles.
+    """
+
+    @PETSc.Log.EventDecorator("BiotCoarsening")
+    def __init__(self, kernels: Kernels, fine: Topology, materials: CellMaterials) -> None:
+        self.kernels, self.fine_unknowns, self.fine_elements = kernels, fine.unknowns, fine.elements
+        self._volumes = fine.volumes
+        roots = Roots(kernels, fine.nodes)
+        homes = column_of_largest(fine.anchors @ roots.weights)
+        self.groups = agglomerates(fine, homes, materials.logarithms)
+        count = int(self.groups.max(initial=-1)) + 1
+        self.members = membership(self.groups, count)
+        solid, fluid = (
+            CoarseFacets(fine.unknowns, each, self.groups, count) for each in fine.sides
+        )
+        self.insides = (solid.inside, fluid.inside)
+
+        unknowns, (node_dofs, solid_dofs, fluid_dofs) = Shared.stacked(
+            [roots.shared, solid.shared, fluid.shared], [fine.nodes.points.shape[1], 1, 1]
+        )
+        size, fixed = unknowns.size, np.zeros(unknowns.size, dtype=bool)
+        fixed[node_dofs] = roots.inherit(fine.fixed[fine.nodes.dofs])
+        # These take the coarse unknowns to the coarse facets of the solid, and of the fluid.
+        to_solid, to_fluid = (
+            membership(each.ravel(), size).T.tocsr() for each in (solid_dofs, fluid_dofs)
+        )
+
+        nodal = _nodal_prolongation(fine, roots.weights, node_dofs, fixed)
+        linear_flux = fine.linear_flux @ nodal
+        self.linear, coarse_flux = nodal + linear_flux, solid.total @ linear_flux
+        # A facet has the flux of the nodes' linear field, and its share of what that leaves over.
+        shares = solid.shares()
+        between = diags_array(np.diff(shares.indptr) > 0, dtype=bool).tocsr() @ linear_flux
+        self.skeletons = (
+            nodal + between + shares @ (to_solid - coarse_flux),
+            fluid.shares(materials.resistivity) @ to_fluid,
+        )
+
+        sides = [
+            replace(facets.sides, dofs=dofs[facets.sides.dofs, 0])
+            for facets, dofs in ((solid, solid_dofs), (fluid, fluid_dofs))
+        ]
+        elements = list(map(self._coarse_elements, fine.elements, self.skeletons, sides))
+        part_of = (solid.total.T.tocsr() @ to_solid + fluid.total.T.tocsr() @ to_fluid).astype(bool)
+        anchors = column_of_largest(
+            table(self.groups, homes, (count, roots.shared.size), fine.volumes)
+        )
+        self.coarse = Topology(
+            unknowns=unknowns,
+            fixed=fixed,
+            nodes=roots.coarse_nodes(node_dofs),
+            volumes=self.members @ fine.volumes,
+            anchors=membership(anchors, roots.shared.size).T.tocsr(),
+            sides=(sides[0], sides[1]),
+            elements=(elements[0], elements[1]),
+            linear_flux=to_solid.T.tocsr() @ coarse_flux,
+            patches=membership(roots.homes, roots.shared.size) @ (fine.patches @ part_of),
+        )
+
+    def _coarse_elements(self, fine: Elements, skeleton: csr_array, sides: Sides) -> Elements:
+        touched = self.members @ fine.incidence(skeleton.shape[0]) @ skeleton.astype(bool)
+        # Adding two keeps an entry whose sign is zero, or -1, from being dropped.
+        signed = 2.0 * touched + sides.outflow(*touched.shape)
+        signed.sort_indices()
+        start, dofs = signed.indptr.astype(np.int32), signed.indices.astype(np.int32)
+        return Elements(start, dofs, (signed.data - 2).astype(np.int8))
+
+    def coarse_materials(self, materials: CellMaterials) -> CellMaterials:
+        """Average over each agglomerate."""
+        means = diags_array(1 / self.coarse.volumes) @ self.members @ diags_array(self._volumes)
+        tensors = materials.resistivity
+        resistivity = means @ tensors.reshape(len(tensors), tensors.shape[1] ** 2)
+        return CellMaterials(
+            means @ materials.logarithms, resistivity.reshape(-1, *tensors.shape[1:])
+        )
+
+
+def _nodal_prolongation(
+    fine: Topology, weights: csr_array, coarse_dofs: np.ndarray, coarse_fixed: np.ndarray
+) -> csr_array:
+    """Apply the weights of the nodes to each free component of the displacement."""
+    entries = weights.tocoo()
+    rows, columns = fine.nodes.dofs[entries.row], coarse_dofs[entries.col]
+    is_free = ~fine.fixed[rows] & ~coarse_fixed[columns]
+    values = np.broadcast_to(entries.data[:, None], rows.shape)[is_free]
+    return table(rows[is_free], columns[is_free], (len(fine.fixed), len(coarse_fixed)), values)

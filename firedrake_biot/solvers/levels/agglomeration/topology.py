@@ -1,0 +1,228 @@
+"""What coarsening needs to know of a level: its nodes, its cells and the facets between them.
+
+A rank holds its own cells, and their nodes and facets. A table that sums over cells is not
+assembled: each rank has the part that its own cells give.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import permutations
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from scipy.sparse import csr_array
+
+from firedrake_biot.solvers.kernels import Record
+from firedrake_biot.solvers.operator.layout import Layout, area_vectors
+from firedrake_biot.solvers.petsc.distribution import Distribution, Shared
+from firedrake_biot.solvers.petsc.sparse import table, table_of_rows
+
+JUMP = np.log(30)  # a property that changes by more than this marks another material
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """The points that carry a displacement.
+
+    Attributes
+    ----------
+    dofs
+        The position of each component among the level's unknowns.
+    neighbours, along_surfaces
+        The edges, and those of them that lie in the boundary or in a jump of the stiffness.
+    surface_count
+        How many such surfaces meet at each node: none inside a material, and most at a corner.
+    stiffness
+        The logarithms of the least and the greatest shear modulus around each node.
+    """
+
+    shared: Shared
+    points: np.ndarray
+    dofs: np.ndarray
+    neighbours: csr_array
+    along_surfaces: csr_array
+    surface_count: np.ndarray
+    stiffness: np.ndarray
+
+
+@dataclass(frozen=True)
+class Sides:
+    """The free facets of the solid or of the fluid, once for each cell that they bound.
+
+    Attributes
+    ----------
+    signs
+        1 where the facet's unknown counts out of that cell, or else -1.
+    areas
+        The outward normals times the areas.
+    """
+
+    cells: np.ndarray
+    dofs: np.ndarray
+    signs: np.ndarray
+    areas: np.ndarray
+
+    def outflow(self, cell_count: int, size: int) -> csr_array:
+        """The matrix that gives the flux out of each cell."""
+        return table(self.cells, self.dofs, (cell_count, size), self.signs.astype(float))
+
+
+@dataclass(frozen=True)
+class Elements:
+    """The unknowns of the solid or of the fluid in each cell, in the order of the cell's matrix.
+
+    `signs` are those of `Sides`, and zero for a node.
+    """
+
+    start: np.ndarray
+    dofs: np.ndarray
+    signs: np.ndarray
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The count of each cell's unknowns."""
+        return np.diff(self.start).astype(np.int64)
+
+    @cached_property
+    def matrix_start(self) -> np.ndarray:
+        """Where each cell's matrix starts in an array of them all."""
+        return np.append(0, np.cumsum(self.sizes**2))
+
+    def incidence(self, size: int) -> csr_array:
+        """The table of the cells and their unknowns."""
+        entries = np.ones(len(self.dofs), dtype=bool)
+        return csr_array((entries, self.dofs, self.start), shape=(len(self.sizes), size))
+
+    def record(self, matrices: np.ndarray) -> Record:
+        """The kernels' `Elements`."""
+        return Record(self.start, self.dofs, self.signs, self.matrix_start, matrices)
+
+    def assemble(self, matrices: np.ndarray, size: int) -> csr_array:
+        """Add up the cells' matrices."""
+        rows = self.incidence(size)[np.repeat(np.arange(len(self.sizes)), self.sizes)]
+        rows.data = matrices
+        return table(self.dofs, np.arange(len(self.dofs)), (size, len(self.dofs))) @ rows
+
+
+@dataclass(frozen=True)
+class Topology:
+    """One level.
+
+    Attributes
+    ----------
+    unknowns, fixed
+        The level's vectors, and a mask of their entries that are held at zero.
+    anchors
+        The nodes that say where each cell lies.
+    sides, elements
+        For the solid, and for the fluid.
+    linear_flux
+        From the nodes' displacements, the flux of their linear field through each solid facet.
+    patches
+        The facets that are relaxed with each node. They hold every small loop of flow.
+    """
+
+    unknowns: Distribution
+    fixed: np.ndarray
+    nodes: Nodes
+    volumes: np.ndarray
+    anchors: csr_array
+    sides: tuple[Sides, Sides]
+    elements: tuple[Elements, Elements]
+    linear_flux: csr_array
+    patches: csr_array
+
+
+@PETSc.Log.EventDecorator("BiotTopology")
+def mesh_topology(layout: Layout, fixed: np.ndarray, shear: np.ndarray) -> Topology:
+    """Describe a mesh, given the shear modulus of each owned cell."""
+    dim, count, size = layout.dim, layout.cell_count, layout.size
+    vertices, signs = layout.vertices[:count], layout.signs[:count]
+    areas = area_vectors(layout.coordinates[vertices])[0]
+    others = np.array([np.delete(np.arange(dim + 1), facet) for facet in range(dim + 1)])
+    corners = vertices[:, others]  # of each facet
+    nodes = _mesh_nodes(layout, areas, corners, np.log(shear))
+    solid, fluid = np.split(layout.dofs[:count], [-dim - 1], axis=1)
+    solid_facets = solid[:, -dim - 1 :]
+
+    # For each free facet, one of its places in the tables over the cells and their sides.
+    places = np.full((2, size), -1)
+    for row, facets in zip(places, (solid_facets, fluid), strict=True):
+        row[facets] = np.arange(signs.size).reshape(signs.shape)
+    places[:, fixed] = -1
+    corners, oriented = corners.reshape(-1, dim), (areas * signs[:, :, None]).reshape(-1, dim)
+    either = places.max(axis=0)
+    rows = np.flatnonzero(either >= 0)
+    touching = table_of_rows(rows, corners[either[rows]], (size, len(nodes.points)))
+    rows = np.flatnonzero(places[0] >= 0)
+    columns = nodes.dofs[corners[places[0, rows]]].reshape(len(rows), dim * dim)
+    fluxes = np.tile(oriented[places[0, rows]] / dim, dim)
+    return Topology(
+        unknowns=layout,
+        fixed=fixed,
+        nodes=nodes,
+        volumes=layout.volumes[:count],
+        anchors=table_of_rows(np.arange(count), vertices, (count, len(nodes.points))),
+        sides=(_sides(solid_facets, signs, areas, fixed), _sides(fluid, signs, areas, fixed)),
+        elements=(_elements(solid, signs), _elements(fluid, signs)),
+        linear_flux=table_of_rows(rows, columns, (size, size), fluxes),
+        patches=touching.T.tocsr(),
+    )
+
+
+def _sides(facets: np.ndarray, signs: np.ndarray, areas: np.ndarray, fixed: np.ndarray) -> Sides:
+    is_free = ~fixed[facets]
+    return Sides(np.nonzero(is_free)[0], facets[is_free], signs[is_free], areas[is_free])
+
+
+def _elements(dofs: np.ndarray, signs: np.ndarray) -> Elements:
+    """From a table of each cell's unknowns, which ends with its facets."""
+    width = dofs.shape[1]
+    signs = np.pad(signs, [(0, 0), (width - signs.shape[1], 0)])
+    start = np.arange(0, dofs.size + 1, width, dtype=np.int32)
+    return Elements(start, dofs.astype(np.int32).ravel(), signs.ravel())
+
+
+def _mesh_nodes(layout: Layout, areas: np.ndarray, corners: np.ndarray, shear: np.ndarray) -> Nodes:
+    dim, cells, count = layout.dim, slice(layout.cell_count), len(layout.coordinates)
+    dofs = np.empty((count, dim), np.int32)
+    dofs[layout.vertices] = layout.vertex_dofs
+    numbers = np.zeros(layout.size)
+    first = layout.comm.scan(layout.vertex_count) - layout.vertex_count
+    numbers[dofs[:, 0]] = first + np.arange(count)
+    layout.ghosts.fill(numbers)
+    shared = Shared(layout.comm, layout.vertex_count, numbers[dofs[layout.vertex_count :, 0]])
+
+    facets, signs = layout.solid_facets[cells], layout.signs[cells]
+    vertices = layout.vertices[cells]
+    is_outer = layout.total(facets, signs)[facets] != 0
+    on_surface = is_outer | (abs(layout.total(facets, signs * shear[:, None])[facets]) > JUMP)
+    normals = areas[on_surface] / np.linalg.norm(areas[on_surface], axis=1, keepdims=True)
+    spread = np.empty((count, dim, dim))
+    for i, j in np.ndindex(dim, dim):
+        products = np.repeat(normals[:, i] * normals[:, j], dim)
+        spread[:, i, j] = shared.total(corners[on_surface], products)
+    touched = np.flatnonzero(np.einsum("vii->v", spread))
+    strengths = np.linalg.eigvalsh(spread[touched])
+    surface_count = np.zeros(count, dtype=int)
+    surface_count[touched] = (strengths > 0.1 * strengths.sum(axis=1, keepdims=True)).sum(axis=1)
+
+    extremes = np.full((2, count), -np.inf)
+    for row, sign in zip(extremes, (-1, 1), strict=True):
+        np.maximum.at(row, vertices.ravel(), np.repeat(sign * shear, dim + 1))
+        shared.combine(row, MPI.MAX)
+
+    def edges(simplices: np.ndarray) -> csr_array:
+        starts, ends = np.transpose(list(permutations(range(simplices.shape[1]), 2)))
+        return table(simplices[:, starts].ravel(), simplices[:, ends].ravel(), (count, count))
+
+    return Nodes(
+        shared=shared,
+        points=layout.coordinates,
+        dofs=dofs,
+        neighbours=edges(vertices),
+        along_surfaces=edges(corners[on_surface]),
+        surface_count=surface_count,
+        stiffness=np.column_stack([-extremes[0], extremes[1]]),
+    )

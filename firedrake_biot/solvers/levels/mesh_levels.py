@@ -1,0 +1,112 @@
+"""The levels of a multigrid cycle, and the shifted material that each is built from."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from firedrake.mg.utils import get_level
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from firedrake_biot.errors import MeshError
+from firedrake_biot.mesh.checks import check_hierarchy, check_levels, mesh_levels
+from firedrake_biot.model.pieces import Pieces
+from firedrake_biot.solvers.levels.transfer import Transfer
+from firedrake_biot.solvers.operator.closed_form import BiotOperator, table_coefficients
+from firedrake_biot.solvers.operator.layout import Layout
+from firedrake_biot.solvers.petsc.sparse import reciprocal
+
+# A cell's storage is at least this fraction of its own flow, or rounding would swallow its drag.
+_LEAST_STORAGE = 1e-11
+
+
+@dataclass(frozen=True)
+class Level:
+    """One mesh of a cycle, with its fixed unknowns and its transfer from the next coarser mesh."""
+
+    layout: Layout
+    fixed: np.ndarray
+    transfer: Transfer | None
+
+
+def require_hierarchy(mesh: object) -> None:
+    """Raise an error unless `mesh` has coarser ones, which the assembled presets need."""
+    if len(mesh_levels(mesh)) < 2:
+        raise MeshError(
+            "This preset needs a hierarchy, and the mesh has no coarser one. Build the problem on "
+            "mesh_hierarchy(coarse_mesh, refinements)[-1], or use the preset 'multigrid'."
+        )
+    check_hierarchy(mesh)
+
+
+@PETSc.Log.EventDecorator("BiotLevels")
+def build_levels(layout: Layout, fixed: np.ndarray, count: int | None = None) -> list[Level]:
+    """Return the finest `count` levels under a layout, or all of them, coarsest first."""
+    check_levels(layout.mesh)
+    meshes = mesh_levels(layout.mesh)[-count if count else 0 :]
+    levels = []
+    for _, mesh in pairwise(reversed(meshes)):
+        hierarchy, index = get_level(mesh)
+        coarse = layout.on(mesh)
+        children = hierarchy.coarse_to_fine_cells[index][: coarse.cell_count]
+        transfer = Transfer(coarse, layout, children)
+        levels.append(Level(layout, fixed, transfer))
+        layout, fixed = coarse, transfer.coarsen_mask(fixed)
+    return [Level(layout, fixed, None), *reversed(levels)]
+
+
+def boundary_conductances(operator: BiotOperator) -> np.ndarray:
+    """The volume that a unit pressure would drive out in a step, were only the boundary to resist.
+
+    There is one for each piece of the mesh. It is zero for a piece that is sealed.
+    """
+    layout, cells = operator.layout, slice(operator.layout.cell_count)
+    facets, signs = layout.fluid_facets[cells], layout.signs[cells]
+    unpaired = np.bincount(facets.ravel(), signs.ravel(), minlength=layout.size).astype(float)
+    layout.ghosts.add(unpaired)
+    rows, conductances = np.flatnonzero(unpaired[: layout.owned]), np.zeros(layout.size)
+    conductances[rows] = operator.basis[rows] ** 2 * reciprocal(operator.diagonal[rows])
+    return Pieces(layout.mesh).total(conductances[facets].sum(axis=1))
+
+
+def _diameter(layout: Layout) -> float:
+    """Twice the largest distance from the centre, which no rotation changes."""
+    points = layout.coordinates[: layout.vertex_count]
+    centre = layout.comm.allreduce(points.sum(axis=0)) / layout.comm.allreduce(len(points))
+    radius = np.linalg.norm(points - centre, axis=1).max(initial=0)
+    return 2 * layout.comm.allreduce(radius, MPI.MAX)
+
+
+def shifted_properties(operator: BiotOperator, shift: float) -> np.ndarray:
+    """Return an operator's `property_table`, with more storage.
+
+    What is added is `shift` times the storage that the solid and the slowest drainage give in
+    effect. It lets the pressure be eliminated, has the right units, and costs few iterations.
+    """
+    layout, table = operator.layout, operator.properties.copy()
+    if shift == 0:
+        return table
+    comm, dim = layout.comm, layout.dim
+    shear, lame, alpha, storage, drag = table_coefficients(table, dim)
+    storage += shift * alpha**2 / (lame + 2 * shear / dim)
+    if operator.dt > 0:
+        permeance = dim / np.einsum("cii->c", drag)
+        drainage = comm.allreduce(permeance.min(initial=np.inf), MPI.MIN) / _diameter(layout) ** 2
+        volumes = Pieces(layout.mesh).total(layout.volumes[: layout.cell_count])
+        rates = boundary_conductances(operator) / volumes
+        drainage = rates[rates > 0].min(initial=drainage)
+        storage += shift * drainage
+        np.maximum(storage, _LEAST_STORAGE * permeance / layout.volumes ** (2 / dim), out=storage)
+    return table
+
+
+def coarsen_properties(levels: list[Level], table: np.ndarray) -> list[np.ndarray]:
+    """Return a `property_table` for each level, from that of the finest.
+
+    The mean of the resistivity is the harmonic mean of the permeability, which copes with noise.
+    """
+    tables = [table]
+    for level in reversed(levels):
+        if level.transfer is not None:
+            tables.insert(0, level.transfer.coarsen_cells(tables[0]))
+    return tables

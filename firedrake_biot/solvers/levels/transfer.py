@@ -1,0 +1,152 @@
+"""The prolongation between two levels, which keeps divergence-free fields divergence-free."""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy.sparse import csr_array
+
+from firedrake_biot.solvers.levels.block_sum import Blocks
+from firedrake_biot.solvers.levels.refinement import Families, Split, families
+from firedrake_biot.solvers.operator.layout import Layout, area_vectors, hash_rows
+
+PROLONGATIONS = ("balanced", "paper", "standard")
+
+
+def _correction(split: Split, kind: str) -> np.ndarray:
+    """The map from the facets' fluxes to the same with those inside the parent corrected.
+
+    "balanced" makes the least change that gives every child the divergence of its parent. "paper"
+    leaves all of it to the middle child of a triangle. "standard" changes nothing.
+    """
+    correction, inside = np.eye(len(split.side)), split.side < 0
+    if kind != "standard":
+        divergence = split.divergence[:-1] if kind == "paper" else split.divergence
+        correction[inside] -= np.linalg.pinv(divergence[:, inside]) @ divergence
+    return np.where(abs(correction) < 1e-12, 0, correction)
+
+
+def _solid_blocks(split: Split, areas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Evaluate each parent's displacement basis, with outward fluxes, at its points and facets."""
+    count, sides, dim = areas.shape
+    others = 1 - np.eye(sides)
+    # The flux that each side's bubble carries is what the linear part leaves over.
+    linear_fluxes = (others[:, :, None] * areas[:, :, None, :] / dim).reshape(count, sides, -1)
+    excess = np.concatenate(
+        [-linear_fluxes, np.broadcast_to(np.eye(sides), (count, sides, sides))], 2
+    )
+    directions = (areas / np.einsum("psi,psi->ps", areas, areas)[..., None]).swapaxes(1, 2)
+
+    bubbles = (split.bubble_values[:, None, :] * directions[:, None]).reshape(count, -1, sides)
+    values = bubbles @ excess
+    values[..., :-sides] += np.kron(split.points, np.eye(dim))
+
+    facet_areas = split.area_weights @ areas
+    fluxes = (split.bubble_means * (facet_areas @ directions)) @ excess
+    linear = split.linear_means[:, :, None] * facet_areas[:, :, None, :]
+    fluxes[..., :-sides] += linear.reshape(count, -1, sides * dim)
+    return values, fluxes
+
+
+class Transfer:
+    """The relation between a mesh and its refinement.
+
+    Parameters
+    ----------
+    children
+        The fine cells of each owned coarse cell.
+    """
+
+    @PETSc.Log.EventDecorator("BiotFamilies")
+    def __init__(self, coarse: Layout, fine: Layout, children: np.ndarray) -> None:
+        self.coarse, self.fine, self.children = coarse, fine, children
+        self._families = families(coarse, fine, children)
+
+    @cached_property
+    def inner_fluid_facets(self) -> np.ndarray:
+        """The flux unknowns inside each owned coarse cell."""
+        facets = np.empty((len(self.children), 3 if self.coarse.dim == 2 else 8), np.int32)
+        for family in self._families:
+            facets[family.parents] = family.fluid_facets[:, family.split.side < 0]
+        return facets
+
+    def coarsen_cells(self, table: np.ndarray) -> np.ndarray:
+        """Average the rows of a table over each coarse cell, the halo included."""
+        total = sum(table[child] for child in self.children.T)
+        return self.coarse.with_halo(total / self.children.shape[1])
+
+    def coarsen_mask(self, fixed: np.ndarray) -> np.ndarray:
+        """Fix a coarse vertex where the fine one is fixed, and a facet where any part of it is."""
+        coarse, marked = self.coarse, []
+        for family in self._families:
+            split, parents = family.split, family.parents
+            corners = split.points.argmax(axis=0)
+            marked.append(coarse.vertex_dofs[parents][fixed[family.point_dofs[:, corners]]])
+            on_side = split.side[:, None] == np.arange(coarse.dim + 1)
+            marked.append(coarse.solid_facets[parents][fixed[family.solid_facets] @ on_side])
+            marked.append(coarse.fluid_facets[parents][fixed[family.fluid_facets] @ on_side])
+        return coarse.mark(np.concatenate(marked))
+
+    @PETSc.Log.EventDecorator("BiotProlongation")
+    def blocks(self, coarse_fixed: np.ndarray, fine_fixed: np.ndarray, kind: str) -> list[Blocks]:
+        """Return the prolongation from the local coarse unknowns to the owned fine ones.
+
+        It interpolates, zeroes what is fixed, and then corrects the facets inside each parent.
+        """
+        blocks = [
+            part
+            for family in self._families
+            if len(family.parents)
+            for part in self._family_blocks(family, coarse_fixed, fine_fixed, kind)
+        ]
+        # Parents agree on the rows that they share, so leave each to one of them.
+        taken = fine_fixed | (np.arange(self.fine.size) >= self.fine.owned)
+        writer = np.empty(self.fine.size, np.int32)
+        for rows in (part.rows.ravel() for part in blocks):
+            writer[rows] = entries = np.arange(len(rows), dtype=np.int32)
+            is_spare = taken[rows] | (writer[rows] != entries)
+            taken[rows] = True
+            rows[is_spare] = -1
+        return blocks
+
+    def assemble(self, blocks: Iterable[Blocks]) -> csr_array:
+        """Return the sum of some `blocks`."""
+        shape = (self.fine.owned, self.coarse.size)
+        return sum((part.tocsr(shape) for part in blocks), csr_array(shape))
+
+    def prolongation(
+        self, coarse_fixed: np.ndarray, fine_fixed: np.ndarray, kind: str = "balanced"
+    ) -> csr_array:
+        """Return the prolongation as a sparse matrix."""
+        return self.assemble(self.blocks(coarse_fixed, fine_fixed, kind))
+
+    def _family_blocks(
+        self, family: Families, coarse_fixed: np.ndarray, fine_fixed: np.ndarray, kind: str
+    ) -> tuple[Blocks, Blocks]:
+        """The blocks of the displacement and of the flux, with all the rows of each parent."""
+        coarse, split, parents = self.coarse, family.split, family.parents
+        sides = coarse.dim + 1
+        fixed_facets = fine_fixed[family.solid_facets]
+        keys = hash_rows((family.signs * (1 + fixed_facets)).astype(np.int64))
+        keys += coarse.shape_keys[parents] * np.uint64(0x9E3779B97F4A7C15)
+        _, models, kinds = np.unique(keys, return_index=True, return_inverse=True)
+
+        corners = coarse.coordinates[coarse.vertices[parents[models]]]
+        values, fluxes = _solid_blocks(split, area_vectors(corners)[0])
+        fluxes[fixed_facets[models]] = 0
+        fine_signs, coarse_signs = (
+            family.signs[models, :, None],
+            coarse.signs[parents[models], None],
+        )
+        solid = np.hstack([values, fine_signs * (_correction(split, kind) @ fluxes)])
+        solid[..., -sides:] *= coarse_signs
+        fluid = fine_signs * split.fluid_fluxes * coarse_signs
+
+        rows = np.hstack([family.point_dofs.reshape(len(parents), -1), family.solid_facets])
+        columns = coarse.dofs[parents]
+        columns[coarse_fixed[columns]] = -1
+        return (
+            Blocks(rows, columns[:, :-sides].copy(), solid, kinds),
+            Blocks(family.fluid_facets.copy(), columns[:, -sides:].copy(), fluid, kinds),
+        )

@@ -1,0 +1,1 @@
+"""The unknowns of a level, and the operators that act on them."""

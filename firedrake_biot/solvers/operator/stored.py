@@ -1,0 +1,76 @@
+"""A level whose operator is a stored sparse matrix."""
+
+from functools import cached_property
+
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy.sparse import csr_array, vstack
+
+from firedrake_biot.solvers.kernels import Kernels, sparse_record
+from firedrake_biot.solvers.petsc.distribution import Distribution, Shared
+
+
+class StoredOperator:
+    """A positive definite matrix, with the patches that smooth it.
+
+    Parameters
+    ----------
+    rows, patches
+        Those that this rank owns, with global numbers as their columns.
+    lame_ratio
+        The largest lambda / mu, which says whether a sweep may be rounded.
+
+    Attributes
+    ----------
+    local
+        The owned unknowns, and all others that the rows of the patches read.
+    """
+
+    @PETSc.Log.EventDecorator("BiotStored")
+    def __init__(
+        self,
+        kernels: Kernels,
+        unknowns: Distribution,
+        rows: csr_array,
+        patches: csr_array,
+        lame_ratio: float,
+    ) -> None:
+        self.kernels, self.comm, self.owned = kernels, unknowns.comm, unknowns.owned
+        self.lame_ratio = lame_ratio
+        self.entries = self.comm.allreduce(rows.nnz)
+        written = Shared(self.comm, self.owned, patches.indices)
+        if self.comm.size > 1:
+            others = written.fetch(written.numbers[self.owned :], rows)
+            rows = vstack([rows, others], format="csr")
+        self.local = Shared(self.comm, self.owned, patches.indices, rows.indices)
+        shape = (rows.shape[0], self.local.size)
+        self.rows = csr_array((rows.data, self.local.positions(rows.indices), rows.indptr), shape)
+        self.record = sparse_record(self.rows)
+        self.patch_start = patches.indptr.astype(np.int32)
+        self.patch_dofs = self.local.positions(patches.indices)
+
+    @PETSc.Log.EventDecorator("BiotStoredMult")
+    def mult(self, mat: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        source = self.local.with_ghosts(x.array_r, self.local.ghosts)
+        self.kernels("multiply_rows", self.record, self.owned, source, y.array_w)
+
+    def assemble(self) -> PETSc.Mat:
+        """Return the operator as one of PETSc's sparse matrices."""
+        return self.local.distribute(self.rows[: self.owned])
+
+    @cached_property
+    def stages(self) -> list[np.ndarray]:
+        """The patches of each stage of a sweep, after which the ranks exchange their changes.
+
+        Ranks that share unknowns relax the patches with those in different stages, and the other
+        patches meanwhile. So a sweep is a serial one in another order.
+        """
+        local, count = self.local, len(self.patch_start) - 1
+        patches = np.arange(count, dtype=np.int32)
+        if (stage_count := local.colours.max() + 1) == 1:
+            return [patches]
+        is_shared = local.mark(np.arange(local.owned, local.size))
+        on_border = np.logical_or.reduceat(is_shared[self.patch_dofs], self.patch_start[:-1])
+        stages = np.array_split(patches[~on_border], stage_count - 1)
+        stages.insert(local.colours[self.comm.rank], patches[on_border])
+        return stages

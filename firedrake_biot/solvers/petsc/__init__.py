@@ -1,0 +1,1 @@
+"""Glue for PETSc and MPI, with no poroelasticity in it."""

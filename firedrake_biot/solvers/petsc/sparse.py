@@ -1,0 +1,52 @@
+"""Sparse matrices as tables: which things go with which."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+
+def table(
+    rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int], values: np.ndarray | None = None
+) -> csr_array:
+    """Return a matrix with some entries, by default True. Those in one place are added."""
+    values = np.ones(len(rows), dtype=bool) if values is None else values
+    return csr_array((values, (rows.astype(np.int32), columns.astype(np.int32))), shape=shape)
+
+
+def table_of_rows(
+    rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int], values: np.ndarray | None = None
+) -> csr_array:
+    """The same, but quicker, for increasing `rows` that have equally many `columns` each."""
+    starts = np.zeros(shape[0] + 1, dtype=np.int32)
+    starts[rows + 1] = columns.shape[1]
+    values = np.ones(columns.shape, dtype=bool) if values is None else values
+    structure = (columns.astype(np.int32).ravel(), np.cumsum(starts, dtype=np.int32))
+    return csr_array((values.ravel(), *structure), shape=shape)
+
+
+def membership(groups: np.ndarray, count: int) -> csr_array:
+    """Return the table of `count` groups and their members, given the group of each member."""
+    return table(groups, np.arange(len(groups)), (count, len(groups)))
+
+
+def row_of_entries(matrix: csr_array) -> np.ndarray:
+    """Return the row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+
+
+def renumbered(matrix: csr_array, columns: np.ndarray, count: int) -> csr_array:
+    """Return a matrix of `count` columns, in which column j has become `columns[j]`."""
+    indices = columns.astype(np.int32 if count < 2**31 else np.int64)[matrix.indices]
+    return csr_array((matrix.data, indices, matrix.indptr), shape=(matrix.shape[0], count))
+
+
+def column_of_largest(matrix: csr_array) -> np.ndarray:
+    """Return the column of the largest entry in each row. No row may be empty."""
+    rows, columns = row_of_entries(matrix), np.empty(matrix.shape[0], dtype=np.int32)
+    is_largest = matrix.data == np.maximum.reduceat(matrix.data, matrix.indptr[:-1])[rows]
+    columns[rows[is_largest]] = matrix.indices[is_largest]
+    return columns
+
+
+def reciprocal(values: np.ndarray) -> np.ndarray:
+    """1 / values, and zero where they are zero."""
+    return np.divide(1, values, out=np.zeros_like(values), where=values != 0)

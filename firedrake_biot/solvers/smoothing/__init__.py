@@ -1,0 +1,1 @@
+"""Sweeps over stars, patches and lines."""

@@ -1,0 +1,112 @@
+"""Find the vertices whose stars must be merged, because cells are stretched or flow has a grain.
+
+Point relaxation leaves errors that are smooth along short edges, and no coarse mesh can hold
+those. The vertices that short edges join form a line, or in 3D sometimes a sheet. "Short" has two
+meanings: for the solid it is plain length, and for the fluid it is resistance.
+"""
+
+from collections.abc import Iterator
+from functools import reduce
+from itertools import combinations
+from math import factorial
+
+import numpy as np
+from mpi4py import MPI
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from firedrake_biot.solvers.operator.closed_form import CondensedOperator
+from firedrake_biot.solvers.operator.layout import Layout
+
+# If a step's flow across a cell is below this share of its storage, the grain has no effect.
+_LEAST_FLOW = 0.1
+# Up to about this ratio of permeabilities, more iterations cost less than solves on whole regions.
+_MILD_GRAIN = 200
+
+
+def _ends(dim: int) -> np.ndarray:
+    """The corners at the two ends of each edge of a cell."""
+    return np.transpose(list(combinations(range(dim + 1), 2)))
+
+
+def cell_edges(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """The vertices at the two ends of each edge of each cell."""
+    first, second = _ends(layout.dim)
+    return layout.vertices[:, first], layout.vertices[:, second]
+
+
+def _joining(squares: np.ndarray, volumes: np.ndarray, dim: int, stretch: float) -> np.ndarray:
+    """From the squared lengths of each cell's edges, mark those that are `stretch` times shorter
+    than its longest. A thin cell with no such edge lies across the grain: mark all of its edges.
+    """
+    longest = reduce(np.maximum, squares.T)
+    short = stretch**2 * squares <= longest[:, None]
+    usual = (longest / dim) ** (dim / 2) / factorial(dim)  # in a split cube with this diagonal
+    short[(stretch * volumes < usual) & ~reduce(np.logical_or, short.T)] = True
+    return short
+
+
+def joining_edges(
+    operator: CondensedOperator, stretch: float, limit: int
+) -> Iterator[tuple[np.ndarray, bool]]:
+    """Yield the masks over each cell's edges that are needed, and if each is for the flux alone.
+
+    No line that they make has more than `limit` vertices on a rank.
+    """
+    layout, (starts, ends) = operator.layout, cell_edges(operator.layout)
+    dim, drag = layout.dim, operator.coefficients.resistivity
+    vectors = layout.coordinates.take(ends, axis=0) - layout.coordinates.take(starts, axis=0)
+    for_solid = _joining(np.einsum("cei,cei->ce", vectors, vectors), layout.volumes, dim, stretch)
+    if layout.comm.allreduce(for_solid.any(), MPI.LOR):
+        yield _bounded(layout, for_solid, limit), False
+
+    cells = np.flatnonzero((drag != drag[:, :1, :1] * np.eye(dim)).any(axis=(1, 2)))
+    squares = np.einsum("cei,cei->ce", vectors[cells] @ drag[cells], vectors[cells])
+    volumes = layout.volumes[cells] * np.linalg.det(drag[cells]) ** 0.5
+    flows = squares.min(axis=1) * operator.coefficients.storage[cells] < 1 / _LEAST_FLOW
+    for_fluid = np.zeros_like(for_solid)
+    for_fluid[cells] = _joining(squares, volumes, dim, stretch) & flows[:, None]
+    if layout.comm.allreduce((for_fluid & ~for_solid).any(), MPI.LOR):
+        if _merges_regions(layout, for_fluid, limit):
+            extremes = np.linalg.eigvalsh(drag[cells])
+            for_fluid[cells[extremes[:, -1] < _MILD_GRAIN * extremes[:, 0]]] = False
+        yield _bounded(layout, for_fluid, limit), True
+
+
+def line_pieces(layout: Layout, joining: np.ndarray) -> np.ndarray:
+    """For each vertex, the piece of a line on this rank that it belongs to."""
+    (starts, ends), count = cell_edges(layout), len(layout.coordinates)
+    links = (np.ones(joining.sum(), dtype=bool), (starts[joining], ends[joining]))
+    return connected_components(coo_array(links, (count, count)), directed=False)[1]
+
+
+def _merges_regions(layout: Layout, joining: np.ndarray, limit: int) -> bool:
+    """Say whether the lines are mostly large and thick, as when no edges follow the grain."""
+    piece = line_pieces(layout, joining)
+    corners = piece[layout.vertices[joining.any(axis=1)]]
+    is_large = np.bincount(piece)[corners[:, 0]] * layout.comm.size > limit
+    swallowed = is_large & (corners == corners[:, :1]).all(axis=1)
+    return layout.comm.allreduce(2 * int(swallowed.sum()) - len(corners)) > 0
+
+
+def _bounded(layout: Layout, joining: np.ndarray, limit: int) -> np.ndarray:
+    """Halve each large piece across its longest axis until it is small, and drop the cut edges."""
+    block, points = line_pieces(layout, joining), layout.coordinates
+    was_large = np.bincount(block)[block] > limit
+    if not layout.comm.allreduce(was_large.any(), MPI.LOR):
+        return joining
+    while (sizes := np.bincount(block)).max(initial=0) > limit:
+        offsets = np.array([x - (np.bincount(block, x) / sizes)[block] for x in points.T])
+        longest = np.argmax([np.bincount(block, x**2) for x in offsets], axis=0)[block]
+        order = np.lexsort((offsets[longest, np.arange(len(block))], block))
+        places = np.argsort(order) - (np.cumsum(sizes) - sizes)[block]
+        is_beyond = (sizes[block] > limit) & (2 * places >= sizes[block])
+        block = np.unique(2 * block + is_beyond, return_inverse=True)[1]
+    # The owner of a vertex decides, so that the ranks agree on each edge.
+    labels, dofs = np.zeros(layout.size), layout.vertex_dofs[..., 0]
+    labels[dofs] = (was_large * (1.0 + block * layout.comm.size + layout.comm.rank))[
+        layout.vertices
+    ]
+    layout.ghosts.fill(labels)
+    first, second = _ends(layout.dim)
+    return joining & (labels[dofs[:, first]] == labels[dofs[:, second]])

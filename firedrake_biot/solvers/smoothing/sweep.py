@@ -1,0 +1,153 @@
+"""The compiled Vanka smoother of the default preconditioner."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from firedrake_biot.errors import InputError
+from firedrake_biot.solvers.operator.closed_form import CondensedOperator
+from firedrake_biot.solvers.operator.layout import Layout
+from firedrake_biot.solvers.operator.stored import StoredOperator
+from firedrake_biot.solvers.petsc.database import Options, describe
+from firedrake_biot.solvers.smoothing.lines import line_solves
+from firedrake_biot.solvers.smoothing.maps import PRECISIONS
+from firedrake_biot.solvers.smoothing.patches import PatchSweeps
+from firedrake_biot.solvers.smoothing.stars import StarMaps, Stars
+from firedrake_biot.solvers.smoothing.sweep_order import SweepOrder
+
+# The order and the numbering of stars outlive a change of material or dt. A layout has one solver.
+_STARS: WeakKeyDictionary[Layout, tuple[SweepOrder, Stars]] = WeakKeyDictionary()
+
+
+class SweepKSP:
+    """Relax a level of `MultigridPC` with `ksp_max_it` sweeps over the stars of its vertices.
+
+    An agglomerated level has a patch for each node in their place. Its sweeps are multiplicative.
+
+    PETSc options
+    -------------
+    sweep_type : "multiplicative" (default) or "additive"
+        The additive sweep has natural weights, as PCPATCH's partition of unity does.
+    damping : 1
+        For the additive sweep, one number or one for each sweep.
+    sweep_precision : "auto" (default), "half", "single" or "double"
+        Of the stars' maps. "auto" takes the quickest that converges about as well as double.
+    sweep_lines : true
+        Follow multiplicative sweeps with exact solves on lines of stars, where they are needed.
+    sweep_lines_stretch : 4
+        Lines follow the edges that are this many times shorter than the longest of their cell, in
+        length or in resistance to flow.
+    sweep_lines_every : 1 on a refined mesh, or else 4
+        The sweeps between solves on the lines, each of which costs about as much as ten sweeps.
+    sweep_lines_limit : 5000
+        A line with more vertices than this on a rank is cut. The flux has no lines where they
+        would be that large and thick, and the permeabilities differ by less than 200 times.
+    sweep_lines_pc_factor_mat_solver_type, ...
+        Any option of the lines' Cholesky factorisation.
+    """
+
+    def setFromOptions(self, ksp: PETSc.KSP) -> None:
+        options = Options(ksp)
+        # PETSc refuses "none" for a Python type. No norm is ever computed.
+        ksp.setNormType(PETSc.KSP.NormType.PRECONDITIONED)
+        self._type = options.choice("sweep_type", ("multiplicative", "additive"))
+        self._precision = options.choice("sweep_precision", PRECISIONS)
+        if self._type == "additive":
+            self._dampings = options.numbers("damping", [1.0])
+        self._use_lines = options.flag("sweep_lines", True) and self._type != "additive"
+        self._stretch = options.number("sweep_lines_stretch", 4, least=1)
+        self._limit = int(options.number("sweep_lines_limit", 5000, least=2))
+        self._lines_every = int(options.number("sweep_lines_every", 0))
+
+    def setUp(self, ksp: PETSc.KSP) -> None:
+        matrix, _ = ksp.getOperators()
+        operator = matrix.getPythonContext() if matrix.getType() == "python" else None
+        self.patches: PatchSweeps | None = None
+        if isinstance(operator, StoredOperator):
+            self.patches = PatchSweeps(operator, self._precision)
+            return
+        if not isinstance(operator, CondensedOperator):
+            raise InputError("SweepKSP smooths the levels of MultigridPC, and nothing else.")
+        self._layout = layout = operator.layout
+        if layout not in _STARS:
+            schedule = SweepOrder(layout)
+            _STARS[layout] = schedule, Stars(layout, operator.fixed, schedule.centres)
+        self.schedule, stars = _STARS[layout]
+        self.maps = StarMaps(operator, stars, self._precision)
+        prefix = f"{ksp.getOptionsPrefix()}sweep_lines_"
+        self.lines = (
+            line_solves(operator, self._stretch, self._limit, prefix) if self._use_lines else []
+        )
+        self._every = self._lines_every or (1 if layout.is_refined else 4)
+        self._rhs_state: tuple[int, int] | None = None
+        self._x = np.zeros(layout.size, self.maps.dtype)
+
+    @PETSc.Log.EventDecorator("BiotSweep")
+    def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        ksp.its, ksp.reason = ksp.max_it, PETSc.KSP.ConvergedReason.CONVERGED_ITS
+        if self.patches is not None:
+            return self.patches.relax(b, x, ksp.max_it)
+        layout, is_additive = self._layout, self._type == "additive"
+        is_new = (b.id, b.stateGet()) != self._rhs_state
+        together = 1 if is_additive else self._every if self.lines else max(ksp.max_it, 1)
+        for index in range(0, ksp.max_it, together):
+            renews = is_new and index == 0
+            rhs = layout.with_ghosts(b.array_r, layout.star_ghosts) if renews else None
+            with self._local(x.array_w) as local:
+                if is_additive:
+                    self._add(rhs, local, self._dampings[index % len(self._dampings)])
+                else:
+                    self._multiply(rhs, local, min(together, ksp.max_it - index))
+            self._rhs_state = (b.id, b.stateGet())
+            for colour in self.lines:
+                colour.relax(b, x)
+
+    @contextmanager
+    def _local(self, owned: np.ndarray) -> Iterator[np.ndarray]:
+        """Lend a solution with its ghosts, in the precision of the maps."""
+        if self._layout.comm.size == 1 and owned.dtype == self._x.dtype:
+            yield owned
+            return
+        self._x[: len(owned)] = owned
+        self._layout.star_ghosts.fill(self._x)
+        yield self._x
+        owned[:] = self._x[: len(owned)]
+
+    def _multiply(self, rhs: np.ndarray | None, x: np.ndarray, sweeps: int) -> None:
+        relax = self.maps.relaxation(rhs, x)
+        for stage, solves in enumerate(self.schedule.stages(sweeps)):
+            relax(solves)
+            self.schedule.exchange(stage, x)
+
+    def _add(self, rhs: np.ndarray | None, x: np.ndarray, damping: float) -> None:
+        layout, change = self._layout, np.zeros_like(x)
+        self.maps.relaxation(rhs, x, change)(np.concatenate(self.schedule.stages(1)))
+        layout.star_ghosts.add(change)
+        change[np.unique(layout.vertex_dofs)] *= layout.dim
+        x += damping / layout.dim * change
+
+    def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
+        if (patches := self.patches) is not None:
+            total = ksp.comm.tompi4py().allreduce
+            return describe(
+                viewer,
+                f"sweep_precision: {self._precision} ({patches.precision})",
+                f"{total(patches.count)} patches have maps of "
+                f"{total(patches.nbytes) / 1e6:.3g} MB in all",
+            )
+        maps, total = self.maps, self._layout.comm.allreduce
+        additive = f", damping: {self._dampings}" if self._type == "additive" else ""
+        describe(
+            viewer,
+            f"sweep_type: {self._type}{additive}",
+            f"sweep_precision: {self._precision} ({maps.precision})",
+            f"{total(maps.stars.count)} stars share {total(maps.distinct)} maps "
+            f"of {total(maps.nbytes) / 1e6:.3g} MB in all",
+            f"sweep_lines: {self._use_lines}, sweep_lines_stretch: {self._stretch:g}, "
+            f"sweep_lines_limit: {self._limit}, "
+            f"{total(sum(len(each.rows) for each in self.lines))} unknowns "
+            f"in {len(self.lines)} colours of lines",
+        )
