@@ -1,4 +1,4 @@
-"""Problems with known solutions, in NumPy alone.
+"""Problems with known solutions, in NumPy and SciPy alone.
 
 Each class takes the material by the keywords of `Material`, and has the methods
 ``pressure(points, time)`` and ``displacement(points, time)``.
@@ -11,7 +11,22 @@ Examples
 100000.0
 """
 
+from firedrake_biot.exact.anisotropic_mandel import AnisotropicMandel
+from firedrake_biot.exact.barron import Barron
 from firedrake_biot.exact.barry_mercer import BarryMercer
-from firedrake_biot.exact.consolidation import Cryer, Mandel, Terzaghi
+from firedrake_biot.exact.consolidation import Cryer, DeLeeuw, Mandel, Terzaghi
+from firedrake_biot.exact.detournay_cheng import DetournayCheng
+from firedrake_biot.exact.pumping import Theis, Thiem
 
-__all__ = ["BarryMercer", "Cryer", "Mandel", "Terzaghi"]
+__all__ = [
+    "AnisotropicMandel",
+    "Barron",
+    "BarryMercer",
+    "Cryer",
+    "DeLeeuw",
+    "DetournayCheng",
+    "Mandel",
+    "Terzaghi",
+    "Theis",
+    "Thiem",
+]

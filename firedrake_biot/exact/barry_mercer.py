@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from firedrake_biot.errors import InputError
-from firedrake_biot.exact.solution import Array, Solution, fraction, points_and_times
+from firedrake_biot.exact.solution import Array, Isotropic, fraction, points_and_times
 
 _OLDEST = 2.0  # by this age, in units of 1 / c, the slowest mode has fallen to 1e-17
 
@@ -45,7 +45,7 @@ def _quadrature(start: Array, end: Array) -> Iterator[tuple[Array, Array]]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class BarryMercer(Solution):
+class BarryMercer(Isotropic):
     """The unit square in plane strain, with a well that injects 2 c sin(c t).
 
     Here c is the `consolidation_coefficient`. On every side the pressure, the tangential

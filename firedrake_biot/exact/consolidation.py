@@ -1,6 +1,6 @@
-"""Terzaghi's, Mandel's and Cryer's problems: a body drains under a load applied at time zero.
+"""Terzaghi's, Mandel's, de Leeuw's and Cryer's problems: a body drains under a sudden load.
 
-In all three, equilibrium makes f = (lambda + 2 G) div u - alpha p uniform in space. After a Laplace
+In all four, equilibrium makes f = (lambda + 2 G) div u - alpha p uniform in space. After a Laplace
 transform in time the mass balance then gives
 
     p = -alpha f (1 - phi) / (S (lambda + 2 G)),      S = 1/M + alpha² / (lambda + 2 G),
@@ -12,72 +12,46 @@ of the undrained values at any time.
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
-from math import factorial
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from firedrake_biot.exact.solution import Array, Solution, fraction, points_and_times
-
-Complex = NDArray[np.complex128]
-
-
-def _step_response(transfer: Callable[[Complex], Complex], time: Array) -> Array:
-    """Invert the Laplace transform transfer(sqrt(s)) / s, whose poles are on the negative axis."""
-    # The midpoint rule on the upper half of a Talbot contour. Its error falls as 3.89^-nodes.
-    nodes = 26
-    angle = np.pi * np.arange(1, nodes, 2) / nodes
-    cot = 1 / np.tan(0.6407 * angle)
-    contour = nodes * (0.5017 * angle * cot - 0.6122 + 0.2645j * angle)
-    tangent = nodes * (0.5017 * (cot - 0.6407 * angle * (1 + cot**2)) + 0.2645j)
-    weights = 2 / nodes * np.exp(contour) * tangent / contour
-    time = np.clip(time, 1e-60, 1e60)  # both limits are reached, to rounding
-    terms = (w * transfer(np.sqrt(z / time)) for w, z in zip(weights, contour, strict=True))
-    return np.imag(sum(terms, np.complex128(0)))
-
-
-# Three functions that are 1 at zero, each times exp(-x) so that nothing overflows. The second is
-# the mean of the first over a slab, and the third is the mean of the second over a ball.
-
-
-def _cosh(x: Complex) -> Complex:
-    return (1 + np.exp(-2 * x)) / 2
-
-
-def _sinhc(x: Complex) -> Complex:
-    """Return exp(-x) sinh(x) / x."""
-    x = np.where(x == 0, 1e-100, x)
-    return -np.expm1(-2 * x) / (2 * x)
-
-
-def _ball_mean(x: Complex) -> Complex:
-    """Return 3 exp(-x) (x cosh(x) - sinh(x)) / x³, by its Taylor series where that cancels."""
-    is_small = np.abs(x) < 1
-    small, large = np.where(is_small, x, 0), np.where(is_small, 1, x)
-    series = np.polyval([6 * k / factorial(2 * k + 1) for k in range(10, 0, -1)], small**2)
-    return np.where(
-        is_small, np.exp(-small) * series, 3 * (_cosh(large) - _sinhc(large)) / large**2
-    )
+from firedrake_biot.exact.laplace import (
+    Complex,
+    ball_mean,
+    bessel_i,
+    cosh,
+    disc_mean,
+    sinhc,
+    step_response,
+)
+from firedrake_biot.exact.solution import (
+    Array,
+    Isotropic,
+    fraction,
+    offsets_and_times,
+    points_and_times,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Consolidation(Solution):
+class _Consolidation(Isotropic):
     """A slab that drains at r = 1, in lengths relative to its size."""
 
     load: float
 
-    _profile = staticmethod(_cosh)
-    _mean_profile = staticmethod(_sinhc)
+    # The shape of phi, and its mean within r. Each is 1 at the centre, and scaled by exp(-q r).
+    _profile = staticmethod(cosh)
+    _mean_profile = staticmethod(sinhc)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._require("load", np.isfinite(self.load), "finite")
+        self._require_finite("load")
 
     @abstractmethod
     def _locate(self, points: ArrayLike, time: ArrayLike) -> tuple[Array, Array, Array]:
-        """Return the points, their relative distance r from the centre, and c t / size²."""
+        """Return the offsets from the centre, the relative distance r, and c t / size²."""
 
     @abstractmethod
     def _stress(self, q: Complex) -> Complex | float:
@@ -102,7 +76,7 @@ class _Consolidation(Solution):
             return self._stress(q) * (phi - 1)
 
         scale = self.biot_coefficient / (self._storage * self._confined_modulus)
-        return scale * _step_response(transfer, t)
+        return scale * step_response(transfer, t)
 
     def _compliance(self, q: Complex, r: Array | float = 1.0) -> Complex:
         """Return the mean of div u within r, divided by f."""
@@ -111,7 +85,7 @@ class _Consolidation(Solution):
         return (1 / self.biot_modulus + coupling * phi) / (self._storage * self._confined_modulus)
 
     def _mean_dilation(self, r: Array, t: Array) -> Array:
-        return _step_response(lambda q: self._stress(q) * self._compliance(q, r), t)
+        return step_response(lambda q: self._stress(q) * self._compliance(q, r), t)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -175,7 +149,7 @@ class Mandel(_Consolidation):
     def displacement(self, points: ArrayLike, time: ArrayLike) -> Array:
         """Return the displacement, with its two components along the last axis."""
         x, r, t = self._locate(points, time)
-        strain_yy = _step_response(self._stress, t) / (2 * self._shear_modulus)
+        strain_yy = step_response(self._stress, t) / (2 * self._shear_modulus)
         return x * np.stack([self._mean_dilation(r, t) - strain_yy, strain_yy], axis=-1)
 
     def _locate(self, points: ArrayLike, time: ArrayLike) -> tuple[Array, Array, Array]:
@@ -189,8 +163,47 @@ class Mandel(_Consolidation):
 
 
 @dataclass(frozen=True, kw_only=True)
+class DeLeeuw(_Consolidation):
+    """A cylinder between sealed rollers, loaded on its drained wall.
+
+    Parameters
+    ----------
+    radius
+        The radius of the cylinder.
+    load
+        The normal stress on the wall, positive when it presses.
+    axisymmetric
+        Whether points are (r, z). If not they are (x, y) or (x, y, z), with the axis at x = y = 0.
+    """
+
+    radius: float
+    axisymmetric: bool = False
+
+    _profile = staticmethod(bessel_i)
+    _mean_profile = staticmethod(disc_mean)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_positive("radius")
+
+    def displacement(self, points: ArrayLike, time: ArrayLike) -> Array:
+        """Return the displacement, which is radial, with its components along the last axis."""
+        offsets, r, t = self._locate(points, time)
+        return offsets * np.expand_dims(self._mean_dilation(r, t), -1) / 2
+
+    def _locate(self, points: ArrayLike, time: ArrayLike) -> tuple[Array, Array, Array]:
+        offsets, t = offsets_and_times(points, time, self.axisymmetric)
+        r = fraction("distance from the axis", np.linalg.norm(offsets, axis=-1), self.radius)
+        return offsets, r, self.consolidation_coefficient * t / self.radius**2
+
+    def _stress(self, q: Complex) -> Complex:
+        # The radial stress is f - 2 G u / r, and u / r is half of the mean of div u within r.
+        return -self.load / (1 - self._shear_modulus * self._compliance(q))
+
+
+@dataclass(frozen=True, kw_only=True)
 class Cryer(_Consolidation):
-    """A ball about the origin, loaded on its drained surface. Points have 3 coordinates.
+    """A ball about the origin, loaded on its drained surface.
 
     Parameters
     ----------
@@ -198,24 +211,27 @@ class Cryer(_Consolidation):
         The radius of the ball.
     load
         The normal stress on the surface, positive when it presses.
+    axisymmetric
+        Whether points are (r, z). If not they are (x, y, z).
     """
 
     radius: float
+    axisymmetric: bool = False
 
-    _profile = staticmethod(_sinhc)
-    _mean_profile = staticmethod(_ball_mean)
+    _profile = staticmethod(sinhc)
+    _mean_profile = staticmethod(ball_mean)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._require_positive("radius")
 
     def displacement(self, points: ArrayLike, time: ArrayLike) -> Array:
-        """Return the displacement, with its three components along the last axis."""
+        """Return the displacement, with its components along the last axis."""
         x, r, t = self._locate(points, time)
         return x * np.expand_dims(self._mean_dilation(r, t), -1) / 3
 
     def _locate(self, points: ArrayLike, time: ArrayLike) -> tuple[Array, Array, Array]:
-        x, t = points_and_times(points, time, (3,))
+        x, t = points_and_times(points, time, (2,) if self.axisymmetric else (3,))
         r = fraction("distance from the origin", np.linalg.norm(x, axis=-1), self.radius)
         return x, r, self.consolidation_coefficient * t / self.radius**2
 

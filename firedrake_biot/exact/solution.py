@@ -11,9 +11,41 @@ from firedrake_biot.errors import InputError
 Array = NDArray[np.float64]
 
 
-@dataclass(frozen=True, kw_only=True)
 class Solution(ABC):
-    """A solution of Biot's equations in a uniform, isotropic material that starts from rest.
+    """A solution of Biot's equations in a uniform material."""
+
+    @abstractmethod
+    def pressure(self, points: ArrayLike, time: ArrayLike) -> Array:
+        """Return the pore pressure.
+
+        Parameters
+        ----------
+        points
+            One point or an array of them, with the coordinates along the last axis.
+        time
+            A time, or an array of times that broadcasts against ``points[..., 0]``.
+        """
+
+    @abstractmethod
+    def displacement(self, points: ArrayLike, time: ArrayLike) -> Array:
+        """Return the displacement, with its components along the last axis. See `pressure`."""
+
+    def _require(self, name: str, holds: bool | np.bool_, rule: str) -> None:
+        if not holds:
+            raise InputError(f"{name} is {getattr(self, name)}, but must be {rule}.")
+
+    def _require_positive(self, *names: str) -> None:
+        for name in names:
+            self._require(name, 0 < getattr(self, name) < np.inf, "positive and finite")
+
+    def _require_finite(self, *names: str) -> None:
+        for name in names:
+            self._require(name, np.isfinite(getattr(self, name)), "finite")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Isotropic(Solution):
+    """A solution in an isotropic material. Each class of this kind takes these keywords too.
 
     Parameters
     ----------
@@ -35,22 +67,6 @@ class Solution(ABC):
         self._require("biot_modulus", self.biot_modulus > 0, "positive")
         self._require("biot_modulus", self._storage > 0, "finite when biot_coefficient is 0")
 
-    @abstractmethod
-    def pressure(self, points: ArrayLike, time: ArrayLike) -> Array:
-        """Return the pore pressure.
-
-        Parameters
-        ----------
-        points
-            One point or an array of them, with the coordinates along the last axis.
-        time
-            A time, or an array of times that broadcasts against ``points[..., 0]``.
-        """
-
-    @abstractmethod
-    def displacement(self, points: ArrayLike, time: ArrayLike) -> Array:
-        """Return the displacement, with its components along the last axis. See `pressure`."""
-
     @property
     def consolidation_coefficient(self) -> float:
         """The diffusivity c of the pressure: mobility / (1/M + alpha² / (lambda + 2 G))."""
@@ -67,14 +83,6 @@ class Solution(ABC):
     @property
     def _storage(self) -> float:
         return 1 / self.biot_modulus + self.biot_coefficient**2 / self._confined_modulus
-
-    def _require(self, name: str, holds: bool, rule: str) -> None:
-        if not holds:
-            raise InputError(f"{name} is {getattr(self, name)}, but must be {rule}.")
-
-    def _require_positive(self, *names: str) -> None:
-        for name in names:
-            self._require(name, 0 < getattr(self, name) < np.inf, "positive and finite")
 
 
 def points_and_times(
@@ -99,12 +107,21 @@ def points_and_times(
     return np.broadcast_to(x, (*shape, x.shape[-1])), np.broadcast_to(t, shape)
 
 
-def fraction(what: str, position: Array, size: float) -> Array:
-    """Return `position` / `size`, which must lie in [0, 1] but for the rounding of a mesh file."""
-    outside = ~(np.abs(position / size - 0.5) <= 0.5 + 1e-6)
-    if outside.any():
+def offsets_and_times(
+    points: ArrayLike, time: ArrayLike, axisymmetric: bool
+) -> tuple[Array, Array]:
+    """As `points_and_times`, but return each point's offset from the z axis."""
+    x, t = points_and_times(points, time, (2,) if axisymmetric else (2, 3))
+    is_across = np.arange(x.shape[-1]) < (1 if axisymmetric else 2)
+    return np.where(is_across, x, 0), t
+
+
+def fraction(what: str, position: Array, size: float, start: float = 0) -> Array:
+    """Return `position` / `size`, for a position from `start` to `size` but for rounding."""
+    inside = (position >= start - 1e-6 * size) & (position <= size + 1e-6 * size)
+    if not inside.all():
         raise InputError(
-            f"A point's {what} is {position[outside][0]}, outside the body. "
-            f"Give points where it is from 0 to {size}."
+            f"A point's {what} is {position[~inside][0]}, outside the body. "
+            f"Give points where it is from {start} to {size}."
         )
-    return np.clip(position / size, 0, 1)
+    return np.clip(position, start, size) / size
