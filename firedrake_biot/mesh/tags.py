@@ -20,6 +20,7 @@ Tags = tuple[int, ...]
 ON_BOUNDARY = "on_boundary"
 CELL_LABEL = "Cell Sets"
 FACET_LABEL = "Face Sets"
+_AXISYMMETRIC = "drawn for axisymmetry"
 _NOUNS = {CELL_LABEL: "cell", FACET_LABEL: "facet"}
 
 
@@ -107,14 +108,18 @@ def tagged_points(mesh: MeshGeometry, label: str, tag: int) -> np.ndarray:
 
 def set_tag_names(plex: PETSc.DMPlex, label: str, names: Mapping[int, str]) -> None:
     """Record the physical names of the tags of `label`. Call it alike on every rank."""
-    # Each name is the title of a label, which PETSc carries through distribution, refinement
-    # and checkpoints. It marks one vertex, since an empty label is not saved.
-    vertices = range(*plex.getDepthStratum(0))
     for tag, name in names.items():
-        title = f"{label} name {tag} {quote(name, safe='')}"
-        plex.createLabel(title)
-        if vertices:
-            plex.setLabelValue(title, vertices[0], 1)
+        _record(plex, _title(label, tag, name))
+
+
+def set_drawn_for_axisymmetry(plex: PETSc.DMPlex) -> None:
+    """Record that a mesh's file had axisymmetric elements. Call it alike on every rank."""
+    _record(plex, _AXISYMMETRIC)
+
+
+def drawn_for_axisymmetry(mesh: MeshGeometry) -> bool:
+    """Say whether the mesh, or one that it was made from, had axisymmetric elements in its file."""
+    return bool(mesh.topology_dm.hasLabel(_AXISYMMETRIC))
 
 
 def tag_names(mesh: MeshGeometry, label: str) -> dict[int, str]:
@@ -129,6 +134,18 @@ def describe_tags(mesh: MeshGeometry, label: str, tags: Iterable[int]) -> str:
     """List tags for a message, each with its name if it has one."""
     names = tag_names(mesh, label)
     return ", ".join(f"{tag} ({names[tag]!r})" if tag in names else str(tag) for tag in tags)
+
+
+def _title(label: str, tag: int, name: str) -> str:
+    return f"{label} name {tag} {quote(name, safe='')}"
+
+
+def _record(plex: PETSc.DMPlex, fact: str) -> None:
+    # A fact is the title of a label, which PETSc carries through distribution, refinement and
+    # checkpoints. It marks one vertex, since an empty label is not saved.
+    plex.createLabel(fact)
+    if vertices := range(*plex.getDepthStratum(0)):
+        plex.setLabelValue(fact, vertices[0], 1)
 
 
 def _as_list(ids: Ids) -> list[int | str]:

@@ -3,8 +3,8 @@ import pytest
 from mesh_assertions import assert_refused, assert_sizes
 from mesh_writers import abaqus_text
 
-from firedrake_biot import read_mesh
-from firedrake_biot.mesh.tags import CELL_LABEL, FACET_LABEL, tag_names
+from firedrake_biot import mesh_hierarchy, read_mesh
+from firedrake_biot.mesh.tags import CELL_LABEL, FACET_LABEL, drawn_for_axisymmetry, tag_names
 
 pytestmark = pytest.mark.filterwarnings("error:The mesh")
 
@@ -99,6 +99,12 @@ def test_instances_are_moved_and_keep_their_own_sets(read, tmp_path):
     )
 
 
+def test_axisymmetric_elements_are_remembered(read):
+    assert not drawn_for_axisymmetry(read(BLOCK))
+    mesh = read(BLOCK.replace("CPE4P", "CAX4P"))
+    assert drawn_for_axisymmetry(mesh) and drawn_for_axisymmetry(mesh_hierarchy(mesh, 1)[-1])
+
+
 def test_instances_that_touch_but_for_rounding(read):
     with pytest.warns(UserWarning, match="same place: 2 found"):
         read(
@@ -115,7 +121,6 @@ def test_instances_that_touch_but_for_rounding(read):
         ("*Surface, name=wall, type=SEGMENTS\nSTART, 0, 0\n", "'wall', that is skipped"),
         ("*Nset, nset=gauge\n5\n*Elset, elset=none\n", "left out: 'gauge', 'none'"),
         ("*Nset, nset=top\n1, 2\n", "The node set is 'top nodes'"),
-        ("*Element, type=CAX3\n", "axisymmetric.*plane strain"),
         ("*Node\n99, 0, 0\n99, 1, 1\n", "node 99 in two places"),
         ("*Part, name=a\n*Part, name=b\n*Instance, name=c, part=a\n", "no instance.*: B"),
     ],

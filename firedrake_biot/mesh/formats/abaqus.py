@@ -109,6 +109,7 @@ class _Model:
 
     def __init__(self, parts: list[Part], notes: list[str]) -> None:
         self.mesh = RawMesh(np.vstack([part.points for part in parts]), notes=notes)
+        self.mesh.axisymmetric = any(part.axisymmetric for part in parts)
         self._parts = parts
         starts = np.cumsum([0, *(len(part.points) for part in parts)])
         self._first_node = dict(zip(parts, starts, strict=False))

@@ -66,6 +66,8 @@ class Part:
         For "NSET" and "ELSET", the sets by their names in capitals.
     surfaces
         The keywords that define surfaces, which may come before their sets.
+    axisymmetric
+        Whether it has axisymmetric elements.
     """
 
     def __init__(self, name: str, instances: dict[str, "Part"], notes: list[str]) -> None:
@@ -74,6 +76,7 @@ class Part:
         self.elements: list[tuple[np.ndarray, Block]] = []
         self.sets: dict[str, dict[str, Set]] = {"NSET": {}, "ELSET": {}}
         self.surfaces: list[Keyword] = []
+        self.axisymmetric = False
         self._instances, self._notes = instances, notes
         self._origin, self._axes = np.zeros(3), np.eye(3)
 
@@ -152,11 +155,7 @@ class Part:
         shapes = [s for start, s in _SHAPES.items() if re.fullmatch(f"({start})([A-Z]+5?)?", kind)]
         if not shapes:
             raise unsupported_elements(kind)
-        if "AX" in kind:
-            self._notes.append(
-                f"has axisymmetric elements ({kind}), but a 2D mesh is solved in plane strain. "
-                "For a body of revolution, mesh a sector of it in 3D."
-            )
+        self.axisymmetric |= "AX" in kind
         values, counts = keyword.values()
         width = 1 + shapes[0].corners
         # An element may run over several lines, but it ends with one.

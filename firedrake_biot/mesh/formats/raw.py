@@ -73,6 +73,8 @@ class RawMesh:
         The name of each dimension and tag that has one.
     notes
         What the user must be warned of, each in words that follow "The mesh file".
+    axisymmetric
+        Whether the elements are meant for a body of revolution.
     """
 
     points: np.ndarray
@@ -82,6 +84,7 @@ class RawMesh:
     node_sets: list[NodeSet] = field(default_factory=list)
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    axisymmetric: bool = False
 
     @property
     def dim(self) -> int:

@@ -22,7 +22,12 @@ from firedrake_biot.mesh.formats.vtk import read_vtk
 from firedrake_biot.mesh.formats.vtu import read_vtu
 from firedrake_biot.mesh.formats.xdmf import read_xdmf
 from firedrake_biot.mesh.hierarchy import VERTEX_OVERLAP, check_refinements, mesh_hierarchy
-from firedrake_biot.mesh.tags import CELL_LABEL, FACET_LABEL, set_tag_names
+from firedrake_biot.mesh.tags import (
+    CELL_LABEL,
+    FACET_LABEL,
+    set_drawn_for_axisymmetry,
+    set_tag_names,
+)
 
 _READERS = {
     ".msh": read_gmsh,
@@ -109,6 +114,8 @@ def _read_plex(path: Path, comm: MPI.Comm) -> PETSc.DMPlex:
     for label, label_dim in ((CELL_LABEL, dim), (FACET_LABEL, dim - 1)):
         named = {tag: name for (d, tag), name in names.items() if d == label_dim and name}
         set_tag_names(plex, label, named)
+    if comm.bcast(raw.axisymmetric):
+        set_drawn_for_axisymmetry(plex)
     return plex
 
 
