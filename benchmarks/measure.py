@@ -119,8 +119,8 @@ def finest_sweep(solver):
     """Return the finest level's maps, a solution, and a function that sweeps with no exchange."""
     cycle = solver.ksp.pc.getPythonContext().pc
     smoother = cycle.getMGSmoother(cycle.getMGLevels() - 1).getPythonContext()
-    maps, solves = smoother.maps, np.concatenate(smoother.schedule.stages(1))
-    x = np.ones(maps.stars.dofs.max() + 1, maps.dtype)
+    maps, solves = smoother.maps, np.concatenate(smoother.order.stages(1))
+    x = np.ones(maps.sets.dofs.max() + 1, maps.dtype)
     return maps, x, lambda: maps.relaxation(None, x)(solves)
 
 

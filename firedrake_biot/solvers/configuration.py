@@ -7,15 +7,16 @@ from dataclasses import dataclass
 from math import inf, nan
 from typing import Any
 
+from firedrake import MeshGeometry
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 
+from firedrake_biot._memory import available_bytes
 from firedrake_biot.errors import InputError, check_choice
 from firedrake_biot.mesh.checks import mesh_levels
 from firedrake_biot.model.spaces import mesh_of
 from firedrake_biot.solvers.levels.mesh_levels import require_hierarchy
-from firedrake_biot.solvers.petsc.factorisation import largest_factorisation
 from firedrake_biot.solvers.presets import Parameters, solver_parameters
 
 # By dimension, the unknowns from which a mesh with no hierarchy gets multigrid. In 3D, that is
@@ -23,6 +24,10 @@ from firedrake_biot.solvers.presets import Parameters, solver_parameters
 # it 1.5 times as long, since steps that reuse the factors are cheap. But there its first step is 3
 # times as quick, a step with a new dt is quicker too, and the factors take gigabytes.
 _MULTIGRID_FROM = {2: 1_000_000, 3: 40_000}
+# By dimension: some unknowns, MUMPS's peak bytes for each at that size, and the power of the size
+# with which those grow under nested dissection.
+_MEASURED_PEAK = {2: (2.6e6, 2000, 0.1), 3: (1.1e6, 8500, 1 / 3)}
+_MEMORY_MARGIN = 1.5  # for other domains, and for ranks that get more than their share
 
 # Firedrake reads these from the dict, so PETSc never sees them used.
 _READ_BY_FIREDRAKE = frozenset({"preset", "mat_type", "pmat_type", "sub_mat_type", "sub_pmat_type"})
@@ -76,6 +81,13 @@ class Configuration:
     ignored: frozenset[str]
     may_fall_back: bool = False
     is_strengthened: bool = False
+
+
+def largest_factorisation(mesh: MeshGeometry) -> int:
+    """Estimate the most unknowns for which the preset "direct" fits in memory now. Collective."""
+    size, bytes_each, power = _MEASURED_PEAK[mesh.geometric_dimension]
+    free = mesh.comm.size * available_bytes(mesh.comm) / _MEMORY_MARGIN
+    return int(size * (free / (size * bytes_each)) ** (1 / (1 + power)))
 
 
 def _command_line(prefix: str) -> Parameters:

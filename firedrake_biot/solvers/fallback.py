@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 from firedrake.functionspaceimpl import WithGeometry
 
 from firedrake_biot.model.spaces import mesh_of
-from firedrake_biot.solvers.configuration import Configuration
-from firedrake_biot.solvers.petsc.factorisation import largest_factorisation
+from firedrake_biot.solvers.configuration import Configuration, largest_factorisation
 from firedrake_biot.solvers.presets import Parameters, solver_parameters
 
 _SWEEP_FACTOR = 4

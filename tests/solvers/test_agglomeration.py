@@ -24,7 +24,7 @@ from firedrake_biot.mesh.checks import mesh_levels
 from firedrake_biot.solvers.levels.agglomeration.galerkin import AgglomeratedLevels
 from firedrake_biot.solvers.levels.agglomeration.topology import mesh_topology
 from firedrake_biot.solvers.levels.mesh_levels import shifted_properties
-from firedrake_biot.solvers.operator.closed_form import CondensedOperator
+from firedrake_biot.solvers.operator.cellwise import CondensedOperator
 from firedrake_biot.solvers.operator.system import BiotSystem
 
 COARSE_LIMIT = 150

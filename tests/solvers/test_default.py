@@ -14,7 +14,6 @@ from benchmarks.footing import footing, soil
 from firedrake_biot.solvers import configuration
 from firedrake_biot.solvers.levels.sizes import mesh_level_size
 from firedrake_biot.solvers.operator.layout import Layout
-from firedrake_biot.solvers.petsc import factorisation
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -42,7 +41,7 @@ def chosen(**options):
 
 
 def leave_no_memory(monkeypatch):
-    monkeypatch.setattr(factorisation, "available_bytes", lambda comm: 10_000)
+    monkeypatch.setattr(configuration, "available_bytes", lambda comm: 10_000)
 
 
 def test_the_choice_follows_the_size_and_the_memory(monkeypatch, caplog):

@@ -8,7 +8,7 @@ from checks import coefficient_difference, difference, fields, solved
 import firedrake_biot as biot
 from benchmarks.footing import footing, soil, unit_mesh
 from benchmarks.hard_cases import CASES
-from firedrake_biot.solvers.operator.closed_form import BiotOperator
+from firedrake_biot.solvers.operator.cellwise import BiotOperator
 
 
 @pytest.fixture(scope="module")
@@ -155,7 +155,7 @@ def test_later_steps_start_from_earlier_ones(squares):
 
 def test_congruent_stars_share_their_maps(squares):
     maps = finest_smoother(solved(footing(squares[3], soil()))).maps
-    assert maps.distinct < 30 < 4000 < maps.stars.count
+    assert maps.distinct < 30 < 4000 < maps.sets.count
 
 
 @pytest.mark.parametrize("dim", [2, 3])

@@ -11,7 +11,7 @@ from benchmarks.sample_meshes import unstructured_mesh
 from firedrake_biot.solvers.krylov.weights import residual_weights
 from firedrake_biot.solvers.levels.interpolation import inverse_inside_parents
 from firedrake_biot.solvers.levels.mesh_levels import build_levels, shifted_properties
-from firedrake_biot.solvers.operator.closed_form import CondensedOperator
+from firedrake_biot.solvers.operator.cellwise import CondensedOperator
 from firedrake_biot.solvers.operator.system import BiotSystem
 
 
@@ -34,15 +34,23 @@ def random_material(mesh, rng):
     )
 
 
+def operator_of(system, stored):
+    if stored:
+        system.store_elements()
+    assert (system.operator().stored is not None) == stored
+    return system.operator()
+
+
+@pytest.mark.parametrize("stored", [False, True], ids=["closed form", "stored"])
 @pytest.mark.parametrize("dim", [2, 3])
-def test_the_compiled_operator_is_the_assembled_one(dim, vector_width):
+def test_the_compiled_operator_is_the_assembled_one(dim, stored, vector_width):
     mesh = unstructured_mesh(dim, 3, seed=dim)
     problem = footing(mesh, random_material(mesh, np.random.default_rng(0)))
     Z = biot.function_space(mesh)
     a, bcs = biot.bilinear_form(Z, problem.material, 0.3), biot.dirichlet_bcs(Z, problem)
     matrix = fd.assemble(a, bcs=bcs, mat_type="aij").petscmat
     system = BiotSystem(a, bcs, {})
-    operator = system.operator()
+    operator = operator_of(system, stored)
     x, y = matrix.createVecs()
     x.setRandom()
     operator.mult(None, x, y)
@@ -50,7 +58,9 @@ def test_the_compiled_operator_is_the_assembled_one(dim, vector_width):
     np.testing.assert_allclose(operator.diagonal**-0.5, residual_weights(system, matrix).array_r)
 
     table = shifted_properties(operator, 0.1)
-    condensed = CondensedOperator(operator.layout, operator.fixed, table, None)
+    condensed = CondensedOperator(
+        operator.layout, operator.fixed, table, None, stored=operator.stored, dt=0.3
+    )
     matrix = condensed.assemble()
     x, y = matrix.createVecs()
     x.setRandom()
@@ -59,17 +69,20 @@ def test_the_compiled_operator_is_the_assembled_one(dim, vector_width):
     np.testing.assert_allclose(y.array_r, (matrix * x).array_r, atol=1e-12 * y.norm())
 
 
+@pytest.mark.parametrize("stored", [False, True], ids=["closed form", "stored"])
 @pytest.mark.parametrize("dim", [2, 3])
-def test_parent_solves_invert_the_operator_inside_each_coarse_cell(dim, vector_width):
+def test_parent_solves_invert_the_operator_inside_each_coarse_cell(dim, stored, vector_width):
     mesh, rng = (
         biot.mesh_hierarchy(unstructured_mesh(dim, 2, seed=1), 1)[-1],
         np.random.default_rng(0),
     )
     a = biot.bilinear_form(biot.function_space(mesh), random_material(mesh, rng), 0.3)
-    operator = BiotSystem(a, (), {}).operator()
+    operator = operator_of(BiotSystem(a, (), {}), stored)
     layout, fixed = operator.layout, rng.random(operator.layout.size) < 0.1
-    extra = CondensedOperator(layout, fixed, 2 * operator.properties, None).assemble()
-    condensed = CondensedOperator(layout, fixed, operator.properties, extra)
+    extra = CondensedOperator(layout, fixed, shifted_properties(operator, 1), None).assemble()
+    condensed = CondensedOperator(
+        layout, fixed, operator.properties, extra, stored=operator.stored, dt=0.3
+    )
     transfer = build_levels(layout, fixed)[-1].transfer
     rows = np.setdiff1d(transfer.inner_fluid_facets, condensed.fixed_rows)
     block = as_scipy(condensed.assemble())[rows][:, rows].toarray()

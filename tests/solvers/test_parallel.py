@@ -45,11 +45,11 @@ def check_that_sweeps_agree_across_ranks(problem):
     operator.mult(None, truth, b)
     x = np.zeros(layout.size)
     relax = sweep.maps.relaxation(layout.with_ghosts(b.array_r, layout.ghosts), x)
-    for stage, solves in enumerate(sweep.schedule.stages(3)):
+    for stage, solves in enumerate(sweep.order.stages(3)):
         relax(solves)
-        sweep.schedule.exchange(stage, x)
+        sweep.order.exchange(stage, x)
     copies = layout.with_ghosts(x[: layout.owned].copy(), layout.ghosts)
-    read = sweep.maps.stars.dofs
+    read = sweep.maps.sets.dofs
     assert layout.comm.allreduce(np.count_nonzero(x[read] != copies[read])) == 0
     assert layout.comm.allreduce(np.count_nonzero(x[read[read >= layout.owned]])) > 0
 

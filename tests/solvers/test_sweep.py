@@ -7,9 +7,10 @@ from checks import as_scipy
 from scipy.sparse import csr_array
 
 from benchmarks.sample_meshes import unstructured_mesh
+from firedrake_biot.model.medium import Coefficients
 from firedrake_biot.solvers.kernels import Kernels
 from firedrake_biot.solvers.levels.block_sum import Blocks
-from firedrake_biot.solvers.operator.closed_form import CondensedOperator
+from firedrake_biot.solvers.operator.cellwise import CondensedOperator, property_table
 from firedrake_biot.solvers.operator.layout import Layout
 from firedrake_biot.solvers.smoothing.stars import StarMaps, Stars
 from firedrake_biot.solvers.smoothing.sweep_order import SweepOrder
@@ -22,8 +23,8 @@ def layout(request, vector_width):
 
 def random_operator(layout, rng, skew=False):
     fixed, count = rng.random(layout.size) < 0.02, len(layout.dofs)
-    drags = rng.uniform(1, 9, (count, 1)) * np.eye(layout.dim).ravel()
-    table = np.hstack([rng.uniform(0.5, 2, (count, 4)), drags])
+    drags = rng.uniform(1, 9, (count, 1, 1)) * np.eye(layout.dim)
+    table = property_table(Coefficients(*rng.uniform(0.5, 2, (count, 4)).T, drags), 1)
     extra = None
     if skew:
         first, second = np.unique(layout.vertex_dofs[:, 0, :2], axis=0).T
@@ -42,17 +43,17 @@ def random_operator(layout, rng, skew=False):
     ],
 )
 def test_a_sweep_is_block_gauss_seidel(layout, asked, skew, used, tolerance):
-    rng, schedule = np.random.default_rng(0), SweepOrder(layout)
+    rng, order = np.random.default_rng(0), SweepOrder(layout)
     operator = random_operator(layout, rng, skew)
-    maps = StarMaps(operator, Stars(layout, operator.fixed, schedule.centres), asked)
+    maps = StarMaps(operator, Stars(layout, operator.fixed, order.centres), asked)
     assert maps.precision == used
-    matrix, (solves,) = as_scipy(operator.assemble()).toarray(), schedule.stages(2)
+    matrix, (solves,) = as_scipy(operator.assemble()).toarray(), order.stages(2)
     b = matrix @ np.where(
         operator.fixed, 0, rng.normal(size=layout.size) / matrix.diagonal() ** 0.5
     )
     x, expected = np.zeros(layout.size, maps.dtype), np.zeros(layout.size)
     maps.relaxation(b, x)(solves)
-    for centre in schedule.centres[np.maximum(solves, ~solves)]:
+    for centre in order.centres[np.maximum(solves, ~solves)]:
         is_centre = np.arange(layout.vertex_count) == centre
         star = layout.star_unknowns(is_centre) & ~operator.fixed
         expected[star] += np.linalg.solve(matrix[star][:, star], b[star] - matrix[star] @ expected)
@@ -62,13 +63,13 @@ def test_a_sweep_is_block_gauss_seidel(layout, asked, skew, used, tolerance):
 
 @pytest.mark.parametrize("precision", ["double", "single", "half"])
 def test_maps_reuse_the_memory_of_dropped_ones_alone(layout, precision):
-    rng, schedule = np.random.default_rng(0), SweepOrder(layout)
+    rng, order = np.random.default_rng(0), SweepOrder(layout)
     operator, b = random_operator(layout, rng), rng.normal(size=layout.size)
-    stars = Stars(layout, operator.fixed, schedule.centres)
+    stars = Stars(layout, operator.fixed, order.centres)
 
     def swept(maps):
         x = np.zeros(layout.size, maps.dtype)
-        maps.relaxation(b, x)(*schedule.stages(2))
+        maps.relaxation(b, x)(*order.stages(2))
         return x
 
     first = StarMaps(operator, stars, precision)
@@ -83,9 +84,9 @@ def test_maps_reuse_the_memory_of_dropped_ones_alone(layout, precision):
 
 
 def test_interleaved_sweeps_wait_for_their_neighbours(layout):
-    schedule, sweeps = SweepOrder(layout), 4
-    (solves,) = schedule.stages(sweeps)
-    vertices = schedule.centres[np.maximum(solves, ~solves)]
+    order, sweeps = SweepOrder(layout), 4
+    (solves,) = order.stages(sweeps)
+    vertices = order.centres[np.maximum(solves, ~solves)]
     assert (np.bincount(vertices) == sweeps).all()
     turns = np.argsort(vertices, kind="stable").reshape(-1, sweeps)
     assert np.array_equal(np.flatnonzero(solves < 0), np.sort(turns[:, 0]))
@@ -98,10 +99,12 @@ def test_interleaved_sweeps_wait_for_their_neighbours(layout):
 def test_blocks_multiply_as_their_sum_does(dim, height, width, vector_width):
     rng, kernels = np.random.default_rng(height), Kernels(dim, fd.COMM_SELF)
     rows, columns = rng.integers(-5, 30, (20, height)), rng.integers(-5, 40, (20, width))
-    blocks = Blocks(rows, columns, rng.normal(size=(4, height, width)), rng.integers(4, size=20))
+    blocks = Blocks(
+        kernels, rows, columns, rng.normal(size=(4, height, width)), rng.integers(4, size=20)
+    )
     matrix = blocks.tocsr((30, 40))
     for factor, sparse in [(blocks, matrix), (blocks.transposed, matrix.T)]:
         x, y = rng.normal(size=sparse.shape[1]), rng.normal(size=sparse.shape[0])
         expected = y + sparse @ x
-        factor.add_product(kernels, x, y)
+        factor.add_product(x, y)
         np.testing.assert_allclose(y, expected, atol=1e-12)

@@ -30,7 +30,7 @@ from firedrake_biot.solvers.petsc.database import Options
 class BlockTriangularPC(AssembledBase):
     """Solve for the flux, the pressure and the displacement in turn, through PCFIELDSPLIT.
 
-    With c = alpha^2 / (lambda + 2 mu / d) + 1 / M, and the pressure row negated, it inverts
+    With c = alpha^2 / (lambda + 2 G / d) + 1 / M, and the pressure row negated, it inverts
 
         [ A_u   alpha B_u^T   0                                  ] [u]
         [ 0     c M_p         -dt B_w                            ] [p]

@@ -26,7 +26,7 @@ class BraessSarazinPC(PCBase):
 
         S dp = B F r_y - r_p,    dy = F (r_y - B^T dp),
 
-    where S is the storage, plus the fixed-stress term alpha^2 / (lambda + 2 mu / d), plus
+    where S is the storage, plus the fixed-stress term alpha^2 / (lambda + 2 G / d), plus
     B_w diag(M_w)^-1 B_w^T.
 
     PETSc options

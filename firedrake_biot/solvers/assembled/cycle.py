@@ -7,8 +7,8 @@ from itertools import pairwise
 from firedrake.petsc import PETSc
 
 from firedrake_biot.solvers.assembled.scaled import Scaling, add
+from firedrake_biot.solvers.cycles.pcmg import create_pcmg
 from firedrake_biot.solvers.levels.coarsest import make_invertible
-from firedrake_biot.solvers.petsc.pcmg import create_pcmg
 
 _GALERKIN_SHARE = 0.01
 

@@ -16,11 +16,11 @@ from firedrake_biot.solvers.assembled.scaled import (
     constrain_and_scale,
 )
 from firedrake_biot.solvers.assembled.unknowns import DISPLACEMENT, Unknowns, prolongations
+from firedrake_biot.solvers.cycles.pcmg import wants_galerkin
 from firedrake_biot.solvers.levels.mesh_levels import Level, build_levels, require_hierarchy
 from firedrake_biot.solvers.operator.layout import Layout
 from firedrake_biot.solvers.operator.system import BiotSystem, has_null_space
 from firedrake_biot.solvers.petsc.database import Options, describe
-from firedrake_biot.solvers.petsc.pcmg import wants_galerkin
 
 
 class ElasticityPC(PCBase):

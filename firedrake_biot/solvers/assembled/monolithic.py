@@ -21,13 +21,17 @@ from firedrake_biot.solvers.assembled.scaled import (
 )
 from firedrake_biot.solvers.assembled.unknowns import ALL_FIELDS, FLUX, Unknowns, prolongations
 from firedrake_biot.solvers.cycles.base import MultigridBase
-from firedrake_biot.solvers.levels.mesh_levels import coarsen_properties, shifted_properties
+from firedrake_biot.solvers.cycles.pcmg import wants_galerkin
+from firedrake_biot.solvers.levels.mesh_levels import (
+    coarsen_properties,
+    shifted_properties,
+    swelling,
+)
 from firedrake_biot.solvers.levels.transfer import PROLONGATIONS
-from firedrake_biot.solvers.operator.closed_form import BiotOperator, table_coefficients
+from firedrake_biot.solvers.operator.cellwise import BiotOperator
 from firedrake_biot.solvers.operator.layout import Layout
 from firedrake_biot.solvers.operator.system import has_null_space
 from firedrake_biot.solvers.petsc.database import Options, describe
-from firedrake_biot.solvers.petsc.pcmg import wants_galerkin
 
 
 class _LevelForm:
@@ -40,16 +44,15 @@ class _LevelForm:
         integrand = step_integrand(Z, self._fields, 1, label.quadrature, label.drag)
         self._form = integrand * exact_measure(Z)
 
-    def assemble(self, coefficients: Coefficients) -> PETSc.Mat:
-        for field, values in zip(self._fields, coefficients, strict=True):
-            field.dat.data_wo_with_halos[:] = values
+    def assemble(self, table: np.ndarray) -> PETSc.Mat:
+        for name in table.dtype.names or ():
+            getattr(self._fields, name).dat.data_wo_with_halos[:] = table[name]
         return assemble(self._form, mat_type="aij").petscmat
 
 
 def fixed_stress(layout: Layout, table: np.ndarray) -> np.ndarray:
     """For each owned cell, the volume that the solid makes room for under a unit pressure."""
-    shear, lame, alpha, _, _ = table_coefficients(table, layout.dim)
-    return (layout.volumes * alpha**2 / (lame + 2 * shear / layout.dim))[: layout.cell_count]
+    return (layout.volumes * swelling(table, layout.dim))[: layout.cell_count]
 
 
 class AssembledBase(MultigridBase):
@@ -67,6 +70,11 @@ class AssembledBase(MultigridBase):
     """
 
     def read_options(self, options: Options) -> None:
+        if not self.system.is_closed_form:
+            raise InputError(
+                "The presets on assembled levels are for the isotropic linear law, in a plane or "
+                "in 3D. For any other law, and in axisymmetry, use 'multigrid' or 'direct'."
+            )
         super().read_options(options)
         self.galerkin = wants_galerkin(options)
         self.variant = options.choice("mg_variant", VARIANTS)
@@ -107,7 +115,7 @@ class AssembledBase(MultigridBase):
     def _assemble(self, operator: BiotOperator, tables: list[np.ndarray]) -> list[PETSc.Mat]:
         wanted = slice(-1 if self.galerkin else 0, None)
         matrices = [
-            form.assemble(table_coefficients(table, operator.layout.dim))
+            form.assemble(table)
             for form, table in zip(self._forms[wanted], tables[wanted], strict=True)
         ]
         if operator.extra is not None:

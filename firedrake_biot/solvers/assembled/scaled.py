@@ -25,7 +25,7 @@ class Scaling:
     variant
         The basis in which patches have natural weights: Firedrake's, "flux", or the "paper"'s.
     fixed_stress
-        For each owned cell, its volume times alpha^2 / (lambda + 2 mu / d), before scaling.
+        For each owned cell, its volume times alpha^2 / (lambda + 2 G / d), before scaling.
     """
 
     unknowns: Unknowns

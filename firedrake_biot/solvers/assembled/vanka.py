@@ -26,7 +26,7 @@ _CHUNK = 4096  # cells whose matrices are gathered at once
 class VankaPC(PCBase):
     """Solve on the star of every vertex, and add up the solutions with natural weights.
 
-    The patches are cut from the level's matrix. So they hold any extra terms of the form, which
+    The patches are taken from the level's matrix. So they hold any extra terms of the form, which
     `firedrake.PatchPC` refuses on a part of the boundary, and they suit Galerkin operators too.
 
     PETSc options

@@ -16,8 +16,8 @@ from firedrake_biot.solvers.levels.mesh_levels import (
 )
 from firedrake_biot.solvers.levels.sizes import LevelSize, mesh_level_size
 from firedrake_biot.solvers.levels.transfer import PROLONGATIONS
-from firedrake_biot.solvers.operator.closed_form import BiotOperator
-from firedrake_biot.solvers.operator.drain_flows import DrainFlows
+from firedrake_biot.solvers.operator.cellwise import BiotOperator
+from firedrake_biot.solvers.operator.drain_flows import DrainedLayout, DrainFlows
 from firedrake_biot.solvers.operator.system import BiotSystem
 from firedrake_biot.solvers.petsc.database import Options, describe
 
@@ -41,7 +41,7 @@ class MultigridBase(PCBase):
     """
 
     default_lag = 1.25
-    cuts_drains = False
+    has_drain_flows = False
     needs_hierarchy = True
 
     def initialize(self, pc: PETSc.PC) -> None:
@@ -49,7 +49,7 @@ class MultigridBase(PCBase):
         self.system = BiotSystem.of(pc)
         if self.needs_hierarchy:
             require_hierarchy(self.system.mesh)
-        self._cut = DrainFlows.of(self.system) if self.cuts_drains else None
+        self._drain_flows = DrainFlows.of(self.system) if self.has_drain_flows else None
         self.read_options(options)
         self.levels: list[Level] = []
         self.setup_count = 0
@@ -67,8 +67,8 @@ class MultigridBase(PCBase):
 
     def update(self, pc: PETSc.PC) -> None:
         self.operator = operator = self.system.operator()
-        if self._cut is not None and operator.dt > 0:
-            self.operator = operator = self._cut.operator(operator)
+        if self._drain_flows is not None and operator.dt > 0:
+            self.operator = operator = self._drain_flows.operator(operator)
         if self._built_for is not None:
             revision, dt = self._built_for
             if revision == self.system.revision and dt / self.lag <= operator.dt <= dt * self.lag:
@@ -131,8 +131,8 @@ class MultigridBase(PCBase):
 
     def _plain_cycle(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """The `cycle`, on vectors that have no unknowns for the flows into drains."""
-        if self._cut is not None and self.operator.layout.is_cut:
-            self._cut.apply(self.cycle, x, y)
+        if self._drain_flows is not None and isinstance(self.operator.layout, DrainedLayout):
+            self._drain_flows.apply(self.cycle, x, y)
         else:
             self.cycle(x, y)
 

@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from firedrake_biot.errors import InputError
 from firedrake_biot.mesh.checks import mesh_levels
 from firedrake_biot.solvers.cycles.base import MultigridBase
+from firedrake_biot.solvers.cycles.pcmg import create_pcmg, wants_galerkin
 from firedrake_biot.solvers.krylov.scaled_ksp import needs_linear_preconditioner
 from firedrake_biot.solvers.levels.agglomeration.galerkin import AgglomeratedLevels
 from firedrake_biot.solvers.levels.block_sum import Blocks
@@ -17,19 +18,18 @@ from firedrake_biot.solvers.levels.interpolation import Interpolation, inverse_i
 from firedrake_biot.solvers.levels.mesh_levels import coarsen_properties, shifted_properties
 from firedrake_biot.solvers.levels.sizes import LevelSize
 from firedrake_biot.solvers.levels.transfer import Transfer
-from firedrake_biot.solvers.operator.closed_form import (
+from firedrake_biot.solvers.operator.cellwise import (
     BiotOperator,
     CondensedOperator,
-    table_coefficients,
 )
-from firedrake_biot.solvers.operator.stored import StoredOperator
+from firedrake_biot.solvers.operator.element_matrices import ElementMatrices
+from firedrake_biot.solvers.operator.sparse_level import SparseOperator
 from firedrake_biot.solvers.operator.system import has_null_space
 from firedrake_biot.solvers.petsc.database import Options, describe
-from firedrake_biot.solvers.petsc.pcmg import create_pcmg, wants_galerkin
 from firedrake_biot.solvers.petsc.shells import shell_matrix
 from firedrake_biot.solvers.petsc.sparse import reciprocal
 
-_NEARLY_INCOMPRESSIBLE = 1000  # lambda / mu, beyond which tetrahedra need twice the sweeps
+_NEARLY_INCOMPRESSIBLE = 1000  # lambda / G, beyond which tetrahedra need twice the sweeps
 
 
 def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
@@ -42,7 +42,7 @@ def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
 
 
 class MultigridPC(MultigridBase):
-    """Monolithic multigrid with no matrix on the meshes, for `SweepKSP` to smooth.
+    """Monolithic multigrid with no sparse matrix on the meshes, for `SweepKSP` to smooth.
 
     The shifted storage makes the diagonal pressure block invertible. What is left without it is
     positive definite, and a vertex star converges on it as the full Vanka patch does.
@@ -54,6 +54,8 @@ class MultigridPC(MultigridBase):
     PETSc options
     -------------
     mg_storage_shift : 0.1; on a refined mesh 0.03 in 2D, and 0.05 in 3D if most cells are flat
+    mg_operator : "auto" (default) or "stored"
+        "auto" stores element matrices only for a law that the kernels have no closed form of.
     mg_coarse_eq_limit : 5000, or on a refined mesh 50000 in 2D and 20000 in 3D
         Cells are joined into coarser levels until one has no more unknowns than this.
     mg_levels_ksp_max_it : n on the finest level, 2 n on the next, then 3 n, and so on
@@ -65,12 +67,14 @@ class MultigridPC(MultigridBase):
         Add a solve for the fluxes inside each coarse cell to the coarse correction.
     """
 
-    cuts_drains = True
+    has_drain_flows = True
     needs_hierarchy = False
 
     def read_options(self, options: Options) -> None:
         self._dim = self.system.mesh.geometric_dimension
         self._is_refined = len(mesh_levels(self.system.mesh)) > 1
+        if options.choice("mg_operator", ("auto", "stored")) == "stored":
+            self.system.store_elements()
         super().read_options(options)
         self._solves_parents = options.flag("mg_parent_solves", True)
         self._sweep_factor = options.number("mg_sweep_factor", 1, least=1)
@@ -92,21 +96,21 @@ class MultigridPC(MultigridBase):
         mostly_flat = operator.layout.comm.allreduce(2 * int(is_flat.sum()) - len(is_flat)) > 0
         return 0.05 if mostly_flat and self._is_refined else 0.1
 
-    def _default_sweeps(self, stored_count: int) -> list[int]:
+    def _default_sweeps(self, agglomerated_count: int) -> list[int]:
         """The sweeps before and after the coarse correction, from the finest level down."""
         finest = 2 if self._dim == 2 and self._is_refined else 4
         if self._dim == 3 and self.operator.largest_lame_ratio() > _NEARLY_INCOMPRESSIBLE:
             finest = 8
         # Sweeps on coarse meshes cost little, and keep the iterations from growing with the levels.
         on_meshes = [finest * depth for depth in range(1, len(self.levels) + 1)]
-        counts = on_meshes + [2 if self._dim == 2 else 1] * stored_count
+        counts = on_meshes + [2 if self._dim == 2 else 1] * agglomerated_count
         return [round(self._sweep_factor * count) for count in counts[:-1]]
 
     def measure_levels(self) -> list[LevelSize]:
         agglomerated = [
             LevelSize("agglomerated", np.diff(each.local.starts), each.entries)
             for each in self.operators
-            if isinstance(each, StoredOperator)
+            if isinstance(each, SparseOperator)
         ]
         return agglomerated + super().measure_levels()
 
@@ -117,6 +121,7 @@ class MultigridPC(MultigridBase):
             for (coarse, fine), transfer in zip(pairwise(self.levels), self._transfers, strict=True)
         ]
         self._assembled: list[PETSc.Mat] = []
+        self._elements: list[ElementMatrices | None] = [None] * len(self.levels)
         self._agglomerated: AgglomeratedLevels | None = None
         self._agglomerated_for: int | None = None
 
@@ -128,28 +133,44 @@ class MultigridPC(MultigridBase):
         ]
         return self._assembled
 
+    def _coarsen_elements(self, finest: ElementMatrices | None) -> None:
+        """Give each level its element matrices, if the finest has new ones."""
+        if finest is not None and finest is not self._elements[-1]:
+            elements = [finest]
+            for index in reversed(range(len(self._transfers))):
+                blocks, fixed = self._prolongations[index], self.levels[index].fixed
+                elements.insert(
+                    0, self._transfers[index].coarsen_matrices(elements[0], blocks, fixed)
+                )
+            self._elements = list(elements)
+
     def build_cycle(self, pc: PETSc.PC, operator: BiotOperator) -> None:
         table = shifted_properties(operator, self.shift)
         extras = self._split_extra(operator, table)
-        if pc.comm.tompi4py().allreduce((table[:, 3] <= 0).any()):
+        if pc.comm.tompi4py().allreduce((table["storage"] <= 0).any()):
             raise InputError(
                 "Some cells have no storage, even in effect, so their pressure cannot be "
                 "eliminated. Give mg_storage_shift, or the Biot modulus, a finite positive value."
             )
         tables = coarsen_properties(self.levels, table)
+        self._coarsen_elements(operator.stored)
         operators = [
-            CondensedOperator(level.layout, level.fixed, properties, extra, operator.drag)
-            for level, properties, extra in zip(self.levels, tables, extras, strict=True)
+            CondensedOperator(
+                level.layout, level.fixed, properties, extra, operator.drag, stored, operator.dt
+            )
+            for level, properties, extra, stored in zip(
+                self.levels, tables, extras, self._elements, strict=True
+            )
         ]
-        stored, corrections = self._agglomerate(operators[0], has_null_space(pc))
+        sparse, corrections = self._agglomerate(operators[0], has_null_space(pc))
         corrections += map(self._correction, operators[1:], self._transfers, self._prolongations)
-        coarsest = stored[0].assemble() if stored else coarsest_matrix(operators[0])
+        coarsest = sparse[0].assemble() if sparse else coarsest_matrix(operators[0])
         # Unless it knows this, MUMPS pivots, and runs out of workspace as nu nears 0.5.
         coarsest.setOption(PETSc.Mat.Option.SPD, True)
-        if has_null_space(pc) and not stored:
+        if has_null_space(pc) and not sparse:
             make_invertible(coarsest)
-        self.operators = [*stored, *operators]
-        spaces = [*(each.local for each in stored), *(each.layout for each in operators)]
+        self.operators = [*sparse, *operators]
+        spaces = [*(each.local for each in sparse), *(each.layout for each in operators)]
         shells = [
             shell_matrix(each, space.owned, pc.comm)
             for each, space in zip(self.operators[1:], spaces[1:], strict=True)
@@ -160,9 +181,9 @@ class MultigridPC(MultigridBase):
                 pc,
                 [coarsest, *shells],
                 corrections,
-                sweeps=self._default_sweeps(len(stored)),
+                sweeps=self._default_sweeps(len(sparse)),
                 vectors=vectors,
-                visited_twice=range(1, len(stored)),
+                visited_twice=range(1, len(sparse)),
             )
         self._finest = operators[-1]
         self._rhs, self._solution, _ = vectors[-1]
@@ -170,7 +191,7 @@ class MultigridPC(MultigridBase):
 
     def _agglomerate(
         self, mesh_level: CondensedOperator, is_singular: bool
-    ) -> tuple[list[StoredOperator], list[PETSc.Mat]]:
+    ) -> tuple[list[SparseOperator], list[PETSc.Mat]]:
         """Return the levels under the coarsest mesh and their prolongations, coarsest first."""
         layout, most = mesh_level.layout, self._level_count - len(self.levels)
         if self._is_refined and (layout.starts[-1] <= self._coarse_limit or most == 0):
@@ -184,8 +205,8 @@ class MultigridPC(MultigridBase):
         extra = mesh_level.extra
         if self._is_refined:
             extra = tilt_springs(mesh_level) if extra is None else extra + tilt_springs(mesh_level)
-        stored = self._agglomerated.operators(mesh_level, self.operator.dt, extra, is_singular)
-        return stored[::-1], [each.matrix() for each in reversed(self._agglomerated.prolongations)]
+        sparse = self._agglomerated.operators(mesh_level, self.operator.dt, extra, is_singular)
+        return sparse[::-1], [each.matrix() for each in reversed(self._agglomerated.prolongations)]
 
     def _correction(
         self, fine: CondensedOperator, transfer: Transfer, prolongation: list[Blocks]
@@ -200,8 +221,7 @@ class MultigridPC(MultigridBase):
             return [None] * len(self.levels)
         layout = operator.layout
         leakage = -operator.extra.getDiagonal().array_r[layout.owned :].clip(max=0)
-        leakage = layout.with_halo(leakage[:, None])[:, 0] / layout.volumes
-        table_coefficients(table, layout.dim).storage[:] += leakage
+        table["storage"] += layout.with_halo(leakage) / layout.measures
         rows = PETSc.IS().createGeneral(layout.mixed_numbers()[0][: layout.owned], comm=layout.comm)
         extras = [_without_zeros(operator.extra.createSubMatrix(rows, rows))]
         scale = extras[0].createVecLeft()
@@ -226,5 +246,6 @@ class MultigridPC(MultigridBase):
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
         if self.initialized:
-            describe(viewer, f"mg_parent_solves: {self._solves_parents}")
+            kind = "stored" if self.operator.stored else "auto (closed form)"
+            describe(viewer, f"mg_operator: {kind}", f"mg_parent_solves: {self._solves_parents}")
         super().view(pc, viewer)

@@ -1,28 +1,5 @@
-/* The operator on one cell, applied without a matrix, to LANES cells at a time.
- *
- * This is forms.step_integrand in closed form, and a test holds the two together. The unknowns
- * of a cell are the displacement at each vertex, the volume that the displacement sweeps through
- * each facet, and the volume of fluid that crosses each facet during the step. Facet f lies
- * opposite vertex f. The loader defines DIM.
- */
-
-#define NV (DIM + 1)           /* vertices, and facets */
-#define NEDGE (DIM * NV / 2)
-#define SOLID (NV * DIM)       /* where the fluxes of the displacement start */
-#define FLUID (SOLID + NV)     /* where the fluxes of the fluid start */
-#define NDOF (FLUID + NV)
-#define CHILDREN (1 << DIM)
-#define INSIDE (DIM == 2 ? 3 : 8) /* facets between the children */
-#define NPROP (4 + DIM * DIM)
-
-typedef struct {
-  const int32_t (*vertices)[NV];
-  const int32_t (*dofs)[NDOF];
-  const int8_t (*signs)[NV]; /* +1 where a facet's unknown counts outwards */
-  const double (*coordinates)[DIM];
-  const double (*properties)[NPROP]; /* shear, lame, alpha, storage, resistivity / dt */
-  uint8_t *is_flat;                  /* where the drag is adapted */
-} Cells;
+/* The isotropic linear law in closed form, applied without a matrix to LANES cells at a time.
+ * A test holds it to the form of model/forms.py. */
 
 typedef struct {
   lanes volume, sign[NV];
@@ -30,7 +7,7 @@ typedef struct {
   lanes shear, lame, alpha, capacity, resistivity[DIM][DIM];
   lanes lever[NV][DIM];    /* from each vertex to the centroid, plus DIM times the drag's offset */
   lanes bulge;             /* the drag's, times DIM squared */
-} Batch;
+} ClosedBatch;
 
 /* The bubble of a facet is the product of the other barycentric coordinates. Its gradient has one
  * term for each edge {f, a}: the gradient of coordinate a, times the product of those off the edge.
@@ -46,10 +23,8 @@ static const double BUBBLE_SCALE = 60, MEAN = 1. / 20, SAME = 4. / 840, ADJACENT
 /* The drag of model/drag.py. */
 static const double FLAT = 3;
 
-INLINE lanes resisted_square(const lanes tensor[DIM][DIM], const lanes v[DIM]) {
-  lanes sum = {0};
-  UNROLLED(i, DIM) UNROLLED(j, DIM) sum += v[i] * tensor[i][j] * v[j];
-  return sum;
+INLINE void add_square(const lanes tensor[DIM][DIM], const lanes v[DIM], lanes *sum) {
+  UNROLLED(i, DIM) UNROLLED(j, DIM) *sum += v[i] * tensor[i][j] * v[j];
 }
 
 INLINE void cofactors(const lanes m[DIM][DIM], lanes cofactor[DIM][DIM], lanes *det) {
@@ -65,31 +40,31 @@ INLINE void cofactors(const lanes m[DIM][DIM], lanes cofactor[DIM][DIM], lanes *
   UNROLLED(i, DIM) *det += m[0][i] * cofactor[0][i];
 }
 
-/* Adapt the plain drag of a batch, and return the share of it that each cell keeps. */
-static lanes adapt_drag(Batch *restrict b) {
-  lanes mobility[DIM][DIM], det, total = {0}, offset[DIM] = {0}; /* the mobility times det */
+/* Adapt the plain drag of a batch, and give the share of it that each cell keeps. */
+static void adapt_drag(ClosedBatch *restrict b, lanes *restrict share) {
+  lanes mobility[DIM][DIM], det, total = {0}, moved = {0}, offset[DIM] = {0}; /* the mobility times det */
   cofactors(b->resistivity, mobility, &det);
   UNROLLED(f, NV) {
-    const lanes conductance = resisted_square(mobility, b->gradient[f]);
+    lanes conductance = {0};
+    add_square(mobility, b->gradient[f], &conductance);
     total += conductance;
     UNROLLED(i, DIM) offset[i] -= conductance * b->lever[f][i];
   }
   const lanes inverse = 1 / total, flat = DIM * DIM * det * inverse / (NV * (NV + 1));
   const lanes ratio = FLAT * flat / b->bulge, least = GATHER(ratio[l] < 1 ? ratio[l] : 1), kept = least * least;
   UNROLLED(i, DIM) offset[i] *= inverse;
-  b->bulge = kept * b->bulge + (1 - kept) * (flat + kept * resisted_square(b->resistivity, offset));
+  add_square(b->resistivity, offset, &moved);
+  b->bulge = kept * b->bulge + (1 - kept) * (flat + kept * moved);
   UNROLLED(f, NV) UNROLLED(i, DIM) b->lever[f][i] += (1 - kept) * offset[i];
-  return kept;
+  *share = kept;
 }
 
-INLINE void load_batch(const Cells *cells, const int64_t id[LANES], Batch *restrict b) {
-  lanes x[NV][DIM], property[NPROP], e[DIM][DIM], cofactor[DIM][DIM], det;
+INLINE void load_closed(const Cells *cells, const int64_t id[LANES], ClosedBatch *restrict b) {
+  lanes x[NV][DIM], e[DIM][DIM], cofactor[DIM][DIM], det;
   UNROLLED(a, NV) {
     b->sign[a] = GATHER((double)cells->signs[id[l]][a]);
     UNROLLED(i, DIM) x[a][i] = GATHER(cells->coordinates[cells->vertices[id[l]][a]][i]);
   }
-  UNROLLED(k, NPROP) property[k] = GATHER(cells->properties[id[l]][k]);
-
   UNROLLED(a, DIM) UNROLLED(i, DIM) e[a][i] = x[a + 1][i] - x[0][i];
   cofactors(e, cofactor, &det);
   const lanes inverse = 1 / det;
@@ -103,32 +78,21 @@ INLINE void load_batch(const Cells *cells, const int64_t id[LANES], Batch *restr
     UNROLLED(a, DIM) b->lever[a + 1][i] = b->lever[0][i] - e[a][i];
   }
   b->volume = (lanes)((mask)det & INT64_MAX) / (DIM == 2 ? 2 : 6);
-  b->shear = property[0];
-  b->lame = property[1];
-  b->alpha = property[2];
-  b->capacity = property[3] * b->volume;
-  memcpy(b->resistivity, property + 4, sizeof b->resistivity);
-  lanes spread = {0};
+  b->shear = GATHER(cells->properties[id[l]].shear);
+  b->lame = GATHER(cells->properties[id[l]].lame);
+  b->alpha = GATHER(cells->properties[id[l]].alpha);
+  b->capacity = GATHER(cells->properties[id[l]].storage) * b->volume;
+  UNROLLED(i, DIM) UNROLLED(j, DIM) b->resistivity[i][j] = GATHER(cells->properties[id[l]].resistivity[i][j]);
+  lanes spread = {0}, kept;
   int any_flat = 0;
-  UNROLLED(f, NV) spread += resisted_square(b->resistivity, b->lever[f]);
+  UNROLLED(f, NV) add_square(b->resistivity, b->lever[f], &spread);
   b->bulge = spread / (NV * (NV + 1));
   UNROLLED(l, LANES) any_flat |= cells->is_flat[id[l]];
-  if (any_flat) adapt_drag(b);
+  if (any_flat) adapt_drag(b, &kept);
 }
 
-/* Load up to LANES cells of a list, or of all cells if there is none. The last one fills the rest. */
-static int load_from(const Cells *cells, const int32_t *list, int first, int end, int64_t id[LANES], Batch *b) {
-  const int count = smaller(LANES, end - first);
-  EACH(l, LANES) {
-    const int k = first + smaller(l, count - 1);
-    id[l] = list ? list[k] : k;
-  }
-  load_batch(cells, id, b);
-  return count;
-}
-
-/* 2 mu eps(u) : eps(v), with outward fluxes. */
-INLINE void shear_action(const Batch *b, const lanes u[][DIM], const lanes flux[NV], lanes force[][DIM], lanes push[NV]) {
+/* 2 G eps(u) : eps(v), with outward fluxes. */
+INLINE void shear_action(const ClosedBatch *b, const lanes u[][DIM], const lanes flux[NV], lanes force[][DIM], lanes push[NV]) {
   const lanes(*g)[DIM] = b->gradient;
   lanes total[DIM] = {0}, direction[NV][DIM], bubble[NV][DIM], pull[NV][DIM] = {0};
   UNROLLED(a, NV) UNROLLED(i, DIM) total[i] += u[a][i];
@@ -178,7 +142,7 @@ INLINE void shear_action(const Batch *b, const lanes u[][DIM], const lanes flux[
 }
 
 /* Darcy's drag, with outward fluxes: the basis function of facet f is (x - x_f) / (DIM volume). */
-INLINE void drag_action(const Batch *b, const lanes flux[NV], lanes drag[NV]) {
+INLINE void drag_action(const ClosedBatch *b, const lanes flux[NV], lanes drag[NV]) {
   lanes mean[DIM] = {0}, resisted[DIM] = {0}, outflow = {0};
   UNROLLED(f, NV) {
     outflow += flux[f];
@@ -193,9 +157,8 @@ INLINE void drag_action(const Batch *b, const lanes flux[NV], lanes drag[NV]) {
   }
 }
 
-/* Apply the operator to x and a pressure, which gives y and the row of the mass balance. With no
- * pressure, take the one that makes that row zero: this is the condensed operator. */
-static void cell_action(const Batch *restrict b, const lanes *restrict x, const lanes *pressure, lanes *restrict y, lanes *mass) {
+/* See `cell_action`. */
+static void closed_action(const ClosedBatch *restrict b, const lanes *restrict x, const lanes *pressure, lanes *restrict y, lanes *mass) {
   lanes solid[NV], fluid[NV], push[NV], drag[NV], dilation = {0}, outflow = {0};
   UNROLLED(f, NV) {
     dilation += solid[f] = b->sign[f] * x[SOLID + f];
@@ -213,12 +176,12 @@ static void cell_action(const Batch *restrict b, const lanes *restrict x, const 
   if (mass) *mass = -demand - b->capacity * p;
 }
 
-/* The condensed element matrices of a batch. */
-static void batch_matrices(const Batch *b, lanes matrix[NDOF][NDOF]) {
-  lanes unit[NDOF] = {0};
-  EACH(k, NDOF) {
-    unit[k] += 1;
-    cell_action(b, unit, NULL, matrix[k], NULL);
-    unit[k] -= 1;
+/* The fluid's block of the condensed element matrices. */
+INLINE void closed_fluid_block(const ClosedBatch *b, lanes block[NV][NV]) {
+  EACH(f, NV) {
+    lanes unit[NV] = {0}, drag[NV];
+    unit[f] = b->sign[f];
+    drag_action(b, unit, drag);
+    EACH(g, NV) block[f][g] = b->sign[g] * (drag[g] + unit[f] / b->capacity);
   }
 }

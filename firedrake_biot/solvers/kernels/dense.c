@@ -11,7 +11,7 @@ INLINE void eliminate_one(int k, int rows, const double *restrict pivot, double 
 
 /* The same for the `count` pivots of TILE rows. Any other rows of those must be padding. */
 INLINE void eliminate(int count, int first, int rows, const double *restrict panel, double *restrict column) {
-  double factor[TILE];
+  double factor[TILE] = {0};
   int64_t any = 0;
   UNROLLED(b, count) any |= ((const int64_t *)column)[first + b], factor[b] = column[first + b];
   if (!any) return;

@@ -1,24 +1,20 @@
 /* Cells with any number of unknowns and a dense matrix each, and how they join into agglomerates. */
 
 typedef struct {
-  const int32_t *start, *dofs; /* the unknowns of each cell */
-  const int8_t *signs;         /* 1 or -1 for a facet that counts outwards or inwards, and 0 for a node */
-  const int64_t *matrix_start;
-  double *matrices;
+  int count, size;
+  const int32_t *start LENGTH(count + 1), *dofs LENGTH(start[count]) BELOW(size); /* the unknowns of each cell */
+  const int8_t *signs LENGTH(start[count]); /* 1 or -1 for a facet that counts outwards or inwards, and 0 for a node */
+  const int64_t *matrix_start LENGTH(count + 1); /* in an array of their matrices */
 } Elements;
 
 typedef struct {
-  const int32_t *cell_start, *cells; /* of each agglomerate */
-  const int32_t *row_start, *rows;   /* the facets inside it */
-  const int64_t *block_start;
-  double *blocks;                    /* by rows: those facets' fluxes, from the agglomerate's unknowns */
+  const Elements *coarse; /* the agglomerates */
+  int cell_count, size;   /* of the fine level */
+  const int32_t *cell_start LENGTH(coarse.count + 1), *cells LENGTH(cell_start[coarse.count]) BELOW(cell_count);
+  const int32_t *row_start LENGTH(coarse.count + 1), *rows LENGTH(row_start[coarse.count]) BELOW(size); /* the facets inside */
+  const int64_t *block_start LENGTH(coarse.count + 1);
+  double *blocks LENGTH(block_start[coarse.count]); /* by rows: those facets' fluxes, from the agglomerate's unknowns */
 } Insides;
-
-INLINE void add_multiple(int n, double factor, const double *restrict x, double *restrict y) {
-  int i = 0;
-  for (; i + LANES <= n; i += LANES) *(lanes *)(y + i) += factor * *(const lanes *)(x + i);
-  for (; i < n; i++) y[i] += factor * x[i];
-}
 
 INLINE double dot_product(int n, const double *x, const double *y) {
   lanes sums = {0};
@@ -30,35 +26,15 @@ INLINE double dot_product(int n, const double *x, const double *y) {
   return sum;
 }
 
-/* The matrices of the shear and of the drag alone, for the first `count` cells of a mesh. */
-void shear_and_drag(const Cells *cells, int count, double (*shears)[FLUID][FLUID], double (*drags)[NV][NV]) {
-  for (int first = 0; first < count; first += LANES) {
-    Batch batch;
-    int64_t id[LANES];
-    const int loaded = load_from(cells, NULL, first, count, id, &batch);
-    batch.lame = (lanes){0};
-    EACH(k, FLUID) {
-      const int twin = k < SOLID ? k : k + NV; /* as in `add_diagonal` */
-      lanes unit[NDOF] = {0}, out[NDOF], no_pressure = {0};
-      unit[k] = unit[twin] = no_pressure + 1;
-      cell_action(&batch, unit, &no_pressure, out, NULL);
-      EACH(l, loaded) {
-        EACH(j, FLUID) shears[first + l][k][j] = out[j][l];
-        if (twin != k) EACH(f, NV) drags[first + l][k - SOLID][f] = out[FLUID + f][l];
-      }
-    }
-  }
-}
-
 /* Fill the first `inside` rows of `basis`, which has m columns, with the fluxes of least energy that
  * give each cell its share of the agglomerate's outflow. The last cell's share follows from the rest. */
-static void extend_inside(const Elements *fine, const int32_t *cells, int count, const double *shares, const int32_t *place,
+static void extend_inside(const Elements *fine, const double *matrices, const int32_t *cells, int count, const double *shares, const int32_t *place,
                           int inside, int m, const int8_t *signs, double *basis) {
   const int n = inside + count - 1, rows = padded(n);
   double *system = calloc((size_t)rows * (n + m), sizeof(double)), *loads = calloc((size_t)n * m + 1, sizeof(double));
   EACH(c, count) {
     const int first = fine->start[cells[c]], size = fine->start[cells[c] + 1] - first, balance = inside + c;
-    const double *matrix = fine->matrices + fine->matrix_start[cells[c]];
+    const double *matrix = matrices + fine->matrix_start[cells[c]];
     EACH(a, size) {
       const int i = place[fine->dofs[first + a]], sign = fine->signs[first + a];
       if (i < inside) EACH(b, size) {
@@ -80,10 +56,15 @@ static void extend_inside(const Elements *fine, const int32_t *cells, int count,
 
 /* Complete the prolongation that `skeleton` gives on the nodes and between agglomerates, and form each
  * agglomerate's matrix. That is the Galerkin product, but with only `softening` times what the
- * prolongation adds to `linear`, if there is one. The places are scratch, and `place` is -1 before and after. */
-void join_elements(const Elements *fine, const Insides *insides, int count, const double *shares, const Sparse *skeleton,
-                   const Sparse *linear, double softening, const Elements *coarse, int32_t *place, int32_t *coarse_place) {
-  EACH(a, count) {
+ * prolongation adds to `linear`, if there is one. */
+KERNEL void join_elements(const Elements *fine, const Insides *insides WHERE(insides.cell_count == fine.count and insides.size <= fine.size),
+                          const double *matrices LENGTH(fine.matrix_start[-1]), double *products LENGTH(insides.coarse.matrix_start[-1]),
+                          const double *shares LENGTH(fine.count), double softening,
+                          const Sparse *skeleton WHERE(skeleton.row_count == fine.size and skeleton.column_count == insides.coarse.size),
+                          const Sparse *linear OPTIONAL WHERE(linear.row_count == fine.size and linear.column_count == insides.coarse.size),
+                          int32_t *place SCRATCH(fine.size), int32_t *coarse_place SCRATCH(insides.coarse.size)) {
+  const Elements *coarse = insides->coarse;
+  EACH(a, coarse->count) {
     const int32_t *cells = insides->cells + insides->cell_start[a];
     const int cell_count = insides->cell_start[a + 1] - insides->cell_start[a];
     const int inside = insides->row_start[a + 1] - insides->row_start[a], m = coarse->start[a + 1] - coarse->start[a];
@@ -97,7 +78,7 @@ void join_elements(const Elements *fine, const Insides *insides, int count, cons
 
     double *basis = calloc(2 * (size_t)n * m + 1, sizeof(double)), *image = basis + n * m;
     for (int i = inside; i < n; i++) add_row(skeleton, dofs[i], coarse_place, 1, basis + i * m);
-    if (inside) extend_inside(fine, cells, cell_count, shares, place, inside, m, coarse->signs + coarse->start[a], basis);
+    if (inside) extend_inside(fine, matrices, cells, cell_count, shares, place, inside, m, coarse->signs + coarse->start[a], basis);
     memcpy(insides->blocks + insides->block_start[a], basis, (size_t)inside * m * sizeof(double));
     if (linear) EACH(i, n) {
       add_row(linear, dofs[i], coarse_place, 1, image + i * m);
@@ -107,11 +88,11 @@ void join_elements(const Elements *fine, const Insides *insides, int count, cons
 
     EACH(c, cell_count) {
       const int first = fine->start[cells[c]], size = fine->start[cells[c] + 1] - first;
-      const double *matrix = fine->matrices + fine->matrix_start[cells[c]];
+      const double *matrix = matrices + fine->matrix_start[cells[c]];
       EACH(i, size) EACH(j, size)
         add_multiple(m, matrix[i * size + j], basis + place[fine->dofs[first + j]] * m, image + place[fine->dofs[first + i]] * m);
     }
-    double *product = coarse->matrices + coarse->matrix_start[a];
+    double *product = products + coarse->matrix_start[a];
     memset(product, 0, (size_t)m * m * sizeof(double));
     EACH(i, n) EACH(j, m) if (basis[i * m + j]) add_multiple(j + 1, basis[i * m + j], image + i * m, product + j * m);
     EACH(j, m) EACH(i, j) product[i * m + j] = product[j * m + i];
@@ -120,18 +101,27 @@ void join_elements(const Elements *fine, const Insides *insides, int count, cons
   }
 }
 
-/* Add the fluxes inside the agglomerates to `fine`, or else apply the transpose and add to `coarse`. */
-void add_insides(const Insides *insides, const Elements *elements, int count, int transposed, double *coarse, double *fine) {
-  EACH(a, count) {
+/* Add the fluxes inside the agglomerates to `fine`. */
+KERNEL void prolong_insides(const Insides *insides, const double *coarse LENGTH(insides.coarse.size), double *fine ROOM(insides.size)) {
+  const Elements *elements = insides->coarse;
+  EACH(a, elements->count) {
     const int m = elements->start[a + 1] - elements->start[a];
-    const int32_t *dofs = elements->dofs + elements->start[a];
     const double *row = insides->blocks + insides->block_start[a];
     double values[m + 1];
-    EACH(j, m) values[j] = transposed ? 0 : coarse[dofs[j]];
-    for (int k = insides->row_start[a]; k < insides->row_start[a + 1]; k++, row += m) {
-      if (transposed) add_multiple(m, fine[insides->rows[k]], row, values);
-      else fine[insides->rows[k]] += dot_product(m, row, values);
-    }
-    if (transposed) EACH(j, m) coarse[dofs[j]] += values[j];
+    EACH(j, m) values[j] = coarse[elements->dofs[elements->start[a] + j]];
+    for (int k = insides->row_start[a]; k < insides->row_start[a + 1]; k++, row += m) fine[insides->rows[k]] += dot_product(m, row, values);
+  }
+}
+
+/* Apply the transpose of that, and add to `coarse`. */
+KERNEL void restrict_insides(const Insides *insides, const double *fine ROOM(insides.size), double *coarse LENGTH(insides.coarse.size)) {
+  const Elements *elements = insides->coarse;
+  EACH(a, elements->count) {
+    const int m = elements->start[a + 1] - elements->start[a];
+    const double *row = insides->blocks + insides->block_start[a];
+    double values[m + 1];
+    EACH(j, m) values[j] = 0;
+    for (int k = insides->row_start[a]; k < insides->row_start[a + 1]; k++, row += m) add_multiple(m, fine[insides->rows[k]], row, values);
+    EACH(j, m) coarse[elements->dofs[elements->start[a] + j]] += values[j];
   }
 }

@@ -7,14 +7,15 @@ static void cover(const Sparse *reach, int node, int hop, int radius, double *ho
 }
 
 /* Make a root of each listed node that is more than `radius` hops from any root so far. */
-void pick_roots(const Sparse *reach, const int32_t *list, int count, int radius, double *hops) {
-  EACH(k, count) if (hops[list[k]] > radius) cover(reach, list[k], 0, radius, hops);
+KERNEL void pick_roots(const Sparse *reach WHERE(reach.row_count == reach.column_count), int count,
+                       const int32_t *nodes LENGTH(count) BELOW(reach.row_count), int radius, double *hops LENGTH(reach.row_count)) {
+  EACH(k, count) if (hops[nodes[k]] > radius) cover(reach, nodes[k], 0, radius, hops);
 }
 
 typedef struct {
-  const double (*points)[DIM];
-  const double (*stiffness)[2]; /* the least and the greatest around each node, as logarithms */
-  const uint8_t *on_surface;
+  int count;
+  const double (*points)[DIM] LENGTH(count);
+  const double (*stiffness)[2] LENGTH(count); /* the least and the greatest around each node, as logarithms */
 } Nodes;
 
 /* Bring a column of a simplex tableau into the basis. The last row holds the costs. */
@@ -50,9 +51,10 @@ static const double DISFAVOUR = 10, NEGATIVE_COST = 10, MISFIT_COST = 1000;
  * the roots' Delaunay simplex. Outside the roots' hull some are negative, and where the roots lie in
  * a plane there is a misfit. A root costs more if it lies across a jump in stiffness, or if it is off
  * the node's surface, where `near` is zero. */
-void weigh_roots(const Nodes *nodes, int count, const int32_t *homes, const Sparse *near, const Nodes *roots,
-                 double jump, int32_t (*chosen)[NV], double (*weights)[NV]) {
-  EACH(v, count) {
+KERNEL void weigh_roots(const Nodes *nodes, const Nodes *roots, const Sparse *near WHERE(near.column_count == roots.count),
+                        const int32_t *homes LENGTH(nodes.count) BELOW(near.row_count), const bool *on_surface LENGTH(nodes.count),
+                        double jump, int32_t (*chosen)[NV] LENGTH(nodes.count), double (*weights)[NV] LENGTH(nodes.count)) {
+  EACH(v, nodes->count) {
     const int first = near->start[homes[v]], n = near->start[homes[v] + 1] - first, width = 2 * n + 2 * DIM + 1;
     const int32_t *candidates = near->column + first;
     double tableau[NV + 1][width], *costs = tableau[NV], extent[DIM] = {0}, largest = DBL_MIN;
@@ -66,7 +68,7 @@ void weigh_roots(const Nodes *nodes, int count, const int32_t *homes, const Spar
       }
       const double *range = roots->stiffness[candidates[j]], stiffness = nodes->stiffness[v][1];
       if (stiffness < range[0] - jump || stiffness > range[1] + jump) costs[j] *= DISFAVOUR;
-      if (nodes->on_surface[v] && !near->value[first + j]) costs[j] *= DISFAVOUR;
+      if (on_surface[v] && !near->value[first + j]) costs[j] *= DISFAVOUR;
       largest = __builtin_fmax(largest, costs[j]);
       if (costs[j] < costs[nearest]) nearest = j;
     }

@@ -22,17 +22,17 @@ INLINE void relax(int precision, int n, int halo, const int32_t *dofs, const voi
 
 INLINE int star_of(int solve) { return solve < 0 ? ~solve : solve; }
 
-INLINE void sweep_in(int precision, const Stars *stars, int most_rows, const Maps *maps, int streams,
-                     const int32_t *solves, int count, const double *rhs, char *partials, void *x, void *change) {
-  double solution[most_rows] __attribute__((aligned(64)));
+INLINE void sweep_in(int precision, const Maps *maps, int streams, const int32_t *solves, int count, const double *rhs, void *x, void *change) {
+  const Neighbourhoods *sets = maps->sets;
+  double solution[sets->most_rows] __attribute__((aligned(64)));
   EACH(k, count) {
-    const int s = star_of(solves[k]), n = stars->inner_count[s];
-    const int halo = stars->dof_start[s + 1] - stars->dof_start[s] - n;
-    const int64_t *start = maps->start[s];
-    const int64_t to_next = streams ? maps->start[star_of(solves[smaller(k + (DIM == 2 ? 3 : 1), count - 1)])][1] - start[1] : 0;
-#define RELAX(n, halo, to_next_inverse, to_next)                                                         \
-  relax(precision, n, halo, stars->dofs + stars->dof_start[s], maps->inverses + start[0], to_next_inverse, \
-        maps->couplings + start[1], to_next, solves[k] < 0 ? rhs : NULL, partials + start[2], solution, x, change)
+    const int s = star_of(solves[k]), n = sets->inner_count[s];
+    const int halo = sets->dof_start[s + 1] - sets->dof_start[s] - n;
+    const MapBytes *start = maps->start + s;
+    const int64_t to_next = streams ? maps->start[star_of(solves[smaller(k + (DIM == 2 ? 3 : 1), count - 1)])].coupling - start->coupling : 0;
+#define RELAX(n, halo, to_next_inverse, to_next)                                                            \
+  relax(precision, n, halo, sets->dofs + sets->dof_start[s], maps->inverses + start->inverse, to_next_inverse, \
+        maps->couplings + start->coupling, to_next, solves[k] < 0 ? rhs : NULL, maps->partials + start->partial, solution, x, change)
     /* Refinement gives every new vertex six triangles. Such stars are so small that loops cost a third of the time. */
     if (DIM == 2 && n == 14 && halo == 24 && !streams) RELAX(14, 24, 0, 0);
     else if (DIM == 2 && n == 14 && halo == 24 && to_next) RELAX(14, 24, 4096, to_next);
@@ -40,11 +40,16 @@ INLINE void sweep_in(int precision, const Stars *stars, int most_rows, const Map
   }
 }
 
-/* Do some solves of a `Schedule`. Give `rhs` only when it is new. `streams` says that the maps overflow the cache. */
-void sweep(int precision, const Stars *stars, int most_rows, const Maps *maps, int streams, const double *rhs,
-           char *partials, void *x, void *change, const int32_t *solves, int count) {
-#define SWEEP_IN(p) if (precision == p) sweep_in(p, stars, most_rows, maps, streams, solves, count, rhs, partials, x, change)
-  SWEEP_IN(DOUBLE);
-  SWEEP_IN(SINGLE);
-  SWEEP_IN(HALF);
+/* Do some solves of a `SweepOrder`. Give `rhs` only when it is new. `streams` says that the maps overflow the cache. */
+KERNEL void sweep_double(const Maps *maps WHERE(maps.precision == DOUBLE), int streams, const double *rhs OPTIONAL LENGTH(maps.sets.size),
+                         double *x LENGTH(maps.sets.size), double *change OPTIONAL LENGTH(maps.sets.size),
+                         int count, const int32_t *solves LENGTH(count)) {
+  sweep_in(DOUBLE, maps, streams, solves, count, rhs, x, change);
+}
+
+KERNEL void sweep_rounded(const Maps *maps WHERE(maps.precision != DOUBLE), int streams, const double *rhs OPTIONAL LENGTH(maps.sets.size),
+                          float *x LENGTH(maps.sets.size), float *change OPTIONAL LENGTH(maps.sets.size),
+                          int count, const int32_t *solves LENGTH(count)) {
+  if (maps->precision == SINGLE) sweep_in(SINGLE, maps, streams, solves, count, rhs, x, change);
+  else sweep_in(HALF, maps, streams, solves, count, rhs, x, change);
 }

@@ -25,13 +25,11 @@ INLINE void keep_pivot(int k, const double *pivot, float *triangle, double *sums
   }
 }
 
-/* GCC does this in one instruction, but not `__builtin_convertvector`. */
-INLINE lanes widened(narrow v) { return GATHER(v[l]); }
-
 /* The sums of neighbours in a, and then those in b. */
-INLINE lanes pair_sums(lanes a, lanes b) {
-  return GATHER(2 * l < LANES ? a[2 * l % LANES] : b[2 * l % LANES]) +
-         GATHER(2 * l < LANES ? a[2 * l % LANES + 1] : b[2 * l % LANES + 1]);
+INLINE void pair_sums(const lanes *first, const lanes *second, lanes *sums) {
+  const lanes a = *first, b = *second;
+  *sums = GATHER(2 * l < LANES ? a[2 * l % LANES] : b[2 * l % LANES]) +
+          GATHER(2 * l < LANES ? a[2 * l % LANES + 1] : b[2 * l % LANES + 1]);
 }
 
 /* result = V V^T rhs. The terms of V^T rhs nearly cancel, so that is in double. */
@@ -45,9 +43,10 @@ INLINE void product_triangle(const float *triangle, int64_t ahead, const int32_t
     EACH(row, column + 1) UNROLLED(piece, PIECES) UNROLLED(c, TILE) {
       const float *entries = triangle + tile_start(row, column) + c * TILE;
       if (c % 2 == 0 && piece == 0) fetch(entries, ahead);
-      dot[c] += widened(((const narrow *)entries)[piece]) * b[row * PIECES + piece];
+      const narrow part = ((const narrow *)entries)[piece];
+      dot[c] += GATHER(part[l]) * b[row * PIECES + piece]; /* one instruction, unlike `__builtin_convertvector` */
     }
-    UNROLLED(round, __builtin_ctz(LANES)) UNROLLED(c, TILE / 2 >> round) dot[c] = pair_sums(dot[2 * c], dot[2 * c + 1]);
+    UNROLLED(round, __builtin_ctz(LANES)) UNROLLED(c, TILE / 2 >> round) pair_sums(dot + 2 * c, dot + 2 * c + 1, dot + c);
     UNROLLED(piece, PIECES) ((narrow *)y[column])[piece] = __builtin_convertvector(dot[piece], narrow);
   }
   for (int i = 0; i < padded(n); i += STRIP) {

@@ -1,6 +1,7 @@
 /* Vectors as wide as the processor's own. GCC keeps any wider ones in memory, at six times the cost.
- * No stored layout depends on the width. */
+ * No stored layout depends on the width, and no function takes or returns a vector by value. */
 #include <float.h>
+#include <stdbool.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
@@ -27,6 +28,15 @@
 typedef double lanes __attribute__((vector_size(VECTOR_BYTES), aligned(8)));
 typedef int64_t mask __attribute__((vector_size(VECTOR_BYTES), aligned(8)));
 typedef float narrow __attribute__((vector_size(VECTOR_BYTES / 2), aligned(4)));
+
+/* What Python may call, and the rules for its arguments, which declarations.py reads and explains. */
+#define KERNEL
+#define OPTIONAL
+#define LENGTH(n)
+#define ROOM(n)
+#define BELOW(n)
+#define WHERE(condition)
+#define SCRATCH(n)
 
 /* GATHER makes a vector of what an expression in `l` gives for each lane. */
 #define LANE(k, value) ({ const int l = k; value; })

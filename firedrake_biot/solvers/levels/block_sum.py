@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
-from firedrake_biot.solvers.kernels import PADDING, Kernels, Record
+from firedrake_biot.solvers.kernels import Kernels, Record
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,7 @@ class Blocks:
         The distinct blocks, and which of them each block is.
     """
 
+    kernels: Kernels
     rows: np.ndarray
     columns: np.ndarray
     values: np.ndarray
@@ -27,18 +28,28 @@ class Blocks:
     @cached_property
     def transposed(self) -> "Blocks":
         """The transpose."""
-        return Blocks(self.columns, self.rows, self.values.swapaxes(1, 2), self.kinds)
+        return Blocks(self.kernels, self.columns, self.rows, self.values.swapaxes(1, 2), self.kinds)
 
     @cached_property
     def _record(self) -> Record:
-        # The kernel reads whole vectors, and so past the end of the last column.
-        by_columns = np.append(self.values.swapaxes(1, 2), np.zeros(PADDING))
-        indices = (self.rows, self.columns, self.kinds)
-        return Record(*(np.ascontiguousarray(each, np.int32) for each in indices), by_columns)
+        kind_count, height, width = self.values.shape
+        spare = np.zeros(self.kernels.declared.constants["PADDING"])
+        return self.kernels.record(
+            "Blocks",
+            height=height,
+            width=width,
+            kind_count=kind_count,
+            row_count=self.rows.max(initial=-1) + 1,
+            column_count=self.columns.max(initial=-1) + 1,
+            rows=np.ascontiguousarray(self.rows, np.int32).ravel(),
+            columns=np.ascontiguousarray(self.columns, np.int32).ravel(),
+            kinds=self.kinds.astype(np.int32),
+            values=np.append(self.values.swapaxes(1, 2), spare),
+        )
 
-    def add_product(self, kernels: Kernels, x: np.ndarray, y: np.ndarray) -> None:
+    def add_product(self, x: np.ndarray, y: np.ndarray) -> None:
         """Add the product with x to y."""
-        kernels("add_blocks", self._record, len(self.kinds), *self.values.shape[1:], x, y)
+        self.kernels.add_blocks(blocks=self._record, x=x, y=y)
 
     def tocsr(self, shape: tuple[int, int]) -> csr_array:
         """Return the sum as a sparse matrix."""

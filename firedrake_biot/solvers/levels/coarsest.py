@@ -6,7 +6,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
-from firedrake_biot.solvers.operator.closed_form import CondensedOperator
+from firedrake_biot.solvers.operator.cellwise import CondensedOperator
 from firedrake_biot.solvers.operator.layout import area_vectors
 
 _TILT_STIFFNESS = 0.1  # about what the next level's bubbles take, in shear moduli
@@ -35,7 +35,8 @@ def tilt_springs(operator: CondensedOperator) -> PETSc.Mat:
     layout, dim = operator.layout, operator.layout.dim
     cells, facets = np.nonzero(operator.fixed[layout.solid_facets])
     areas, volumes = area_vectors(layout.coordinates[layout.vertices[cells]])
-    weights = _TILT_STIFFNESS * operator.coefficients.shear[cells] / abs(dim * volumes)
+    weights = _TILT_STIFFNESS * operator.properties["shear"][cells] / abs(dim * volumes)
+    weights *= layout.measures[cells] / layout.volumes[cells]
     normals = areas[np.arange(len(cells)), facets] * weights[:, None] ** 0.5
 
     edges = np.array(list(combinations(range(1, dim + 1), 2)))

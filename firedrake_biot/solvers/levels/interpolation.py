@@ -5,10 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from firedrake.petsc import PETSc
 
-from firedrake_biot.solvers.kernels import sparse_record
 from firedrake_biot.solvers.levels.block_sum import Blocks
 from firedrake_biot.solvers.levels.transfer import Transfer
-from firedrake_biot.solvers.operator.closed_form import CondensedOperator
+from firedrake_biot.solvers.operator.cellwise import CondensedOperator
 from firedrake_biot.solvers.petsc.shells import shell_matrix
 
 
@@ -22,13 +21,15 @@ def inverse_inside_parents(operator: CondensedOperator, transfer: Transfer) -> B
     """
     layout, extra, facets = operator.layout, operator.local_extra, transfer.inner_fluid_facets
     inverses = np.empty((*facets.shape, facets.shape[1]))
-    layout.kernels(
-        "invert_parents",
-        *(operator.cells, sparse_record(extra), len(facets)),
-        *(np.ascontiguousarray(transfer.children, np.int32), facets, operator.fixed),
-        *(np.full(layout.size, -1, np.int32), inverses),
+    layout.kernels.invert_parents(
+        cells=operator.cells,
+        extra=layout.kernels.sparse(extra),
+        children=transfer.children,
+        facets=facets,
+        fixed=operator.fixed,
+        inverses=inverses,
     )
-    return Blocks(facets, facets, inverses, np.arange(len(facets)))
+    return Blocks(layout.kernels, facets, facets, inverses, np.arange(len(facets)))
 
 
 class Interpolation:
@@ -50,7 +51,7 @@ class Interpolation:
         coarse.set(0)
         with self._coarse.adding_to(coarse.array_w, self._coarse.cell_ghosts) as local:
             for blocks in self._prolongation:
-                blocks.transposed.add_product(self._fine.kernels, residual.array_r, local)
+                blocks.transposed.add_product(residual.array_r, local)
 
     def mult(self, mat: PETSc.Mat, coarse: PETSc.Vec, fine: PETSc.Vec) -> None:
         fine.set(0)
@@ -60,10 +61,10 @@ class Interpolation:
         start.copy(fine)
         self._add(coarse, fine)
         if self._inverse is not None:
-            self._inverse.add_product(self._fine.kernels, self._residual.array_r, fine.array_w)
+            self._inverse.add_product(self._residual.array_r, fine.array_w)
 
     @PETSc.Log.EventDecorator("BiotProlong")
     def _add(self, coarse: PETSc.Vec, fine: PETSc.Vec) -> None:
         local = self._coarse.with_ghosts(coarse.array_r, self._coarse.cell_ghosts)
         for blocks in self._prolongation:
-            blocks.add_product(self._fine.kernels, local, fine.array_w)
+            blocks.add_product(local, fine.array_w)

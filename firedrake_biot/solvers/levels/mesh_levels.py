@@ -12,8 +12,8 @@ from firedrake_biot.errors import MeshError
 from firedrake_biot.mesh.checks import check_hierarchy, check_levels, mesh_levels
 from firedrake_biot.model.pieces import Pieces
 from firedrake_biot.solvers.levels.transfer import Transfer
-from firedrake_biot.solvers.operator.closed_form import BiotOperator, table_coefficients
-from firedrake_biot.solvers.operator.layout import Layout
+from firedrake_biot.solvers.operator.cellwise import BiotOperator
+from firedrake_biot.solvers.operator.layout import Layout, as_columns
 from firedrake_biot.solvers.petsc.sparse import reciprocal
 
 # A cell's storage is at least this fraction of its own flow, or rounding would swallow its drag.
@@ -77,6 +77,11 @@ def _diameter(layout: Layout) -> float:
     return 2 * layout.comm.allreduce(radius, MPI.MAX)
 
 
+def swelling(table: np.ndarray, dim: int) -> np.ndarray:
+    """The room that a unit volume of the free solid makes for fluid, under a unit pressure."""
+    return table["alpha"] ** 2 / (table["lame"] + 2 * table["shear"] / dim)
+
+
 def shifted_properties(operator: BiotOperator, shift: float) -> np.ndarray:
     """Return an operator's `property_table`, with more storage.
 
@@ -87,12 +92,12 @@ def shifted_properties(operator: BiotOperator, shift: float) -> np.ndarray:
     if shift == 0:
         return table
     comm, dim = layout.comm, layout.dim
-    shear, lame, alpha, storage, drag = table_coefficients(table, dim)
-    storage += shift * alpha**2 / (lame + 2 * shear / dim)
+    storage = table["storage"]
+    storage += shift * swelling(table, dim)
     if operator.dt > 0:
-        permeance = dim / np.einsum("cii->c", drag)
+        permeance = dim / np.einsum("cii->c", table["resistivity"])
         drainage = comm.allreduce(permeance.min(initial=np.inf), MPI.MIN) / _diameter(layout) ** 2
-        volumes = Pieces(layout.mesh).total(layout.volumes[: layout.cell_count])
+        volumes = Pieces(layout.mesh).total(layout.measures[: layout.cell_count])
         rates = boundary_conductances(operator) / volumes
         drainage = rates[rates > 0].min(initial=drainage)
         storage += shift * drainage
@@ -108,5 +113,6 @@ def coarsen_properties(levels: list[Level], table: np.ndarray) -> list[np.ndarra
     tables = [table]
     for level in reversed(levels):
         if level.transfer is not None:
-            tables.insert(0, level.transfer.coarsen_cells(tables[0]))
+            means = level.transfer.coarsen_cells(as_columns(tables[0]))
+            tables.insert(0, means.view(table.dtype).ravel())
     return tables

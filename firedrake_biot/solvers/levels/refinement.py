@@ -23,6 +23,8 @@ class Split:
     """The barycentric coordinates of each point."""
     facet_of_mask: np.ndarray
     """The number of the facet with given points, or -1."""
+    ends: np.ndarray
+    """For each facet, 1 at its points."""
     outward: np.ndarray
     """For a facet and the point opposite it in a child, +1 if the facet points out of the child."""
     side: np.ndarray
@@ -96,6 +98,7 @@ def _split(dim: int, choice: int) -> Split:
     return Split(
         points=points,
         facet_of_mask=facet_of_mask,
+        ends=np.eye(len(points))[np.array(facets)].sum(axis=1),
         outward=outward,
         side=np.where(means.min(axis=1) == 0, means.argmin(axis=1), -1),
         area_weights=areas @ np.linalg.pinv(side_areas),
@@ -118,6 +121,10 @@ class Families:
     fluid_facets: np.ndarray
     signs: np.ndarray
     """+1 where a fine facet's unknowns count in the direction that the split gives the facet."""
+
+    def solid_dofs(self) -> np.ndarray:
+        """The displacements at the points of each parent, and then those of its facets."""
+        return np.hstack([self.point_dofs.reshape(len(self.parents), -1), self.solid_facets])
 
 
 def families(coarse: Layout, fine: Layout, children: np.ndarray) -> list[Families]:
@@ -147,13 +154,12 @@ def families(coarse: Layout, fine: Layout, children: np.ndarray) -> list[Familie
                 split,
                 parents,
                 _arrange(fine.vertex_dofs[cells], at, len(split.points)),
-                *(
-                    _arrange(values, facets, len(split.side))
-                    for values in (fine.solid_facets[cells], fine.fluid_facets[cells], signs)
-                ),
+                _arrange(fine.solid_facets[cells], facets, len(split.side)),
+                _arrange(fine.fluid_facets[cells], facets, len(split.side)),
+                _arrange(signs, facets, len(split.side)),
             )
         )
-    return result
+    return [family for family in result if len(family.parents)]
 
 
 def _arrange(values: np.ndarray, slots: np.ndarray, width: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The prolongation between two levels, which keeps divergence-free fields divergence-free."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -9,9 +9,15 @@ from scipy.sparse import csr_array
 
 from firedrake_biot.solvers.levels.block_sum import Blocks
 from firedrake_biot.solvers.levels.refinement import Families, Split, families
+from firedrake_biot.solvers.levels.solid_fluxes import linear_fluxes, outflows
+from firedrake_biot.solvers.operator import rings
+from firedrake_biot.solvers.operator.element_matrices import ElementMatrices
 from firedrake_biot.solvers.operator.layout import Layout, area_vectors, hash_rows
 
 PROLONGATIONS = ("balanced", "paper", "standard")
+# A prolonged bubble is stiffer than the smooth field that the sweeps then make of it. Counting
+# only this much of it gives about the iterations of a rediscretised level.
+_SOFTENING = {2: 0.7, 3: 0.55}
 
 
 def _correction(split: Split, kind: str) -> np.ndarray:
@@ -49,6 +55,30 @@ def _solid_blocks(split: Split, areas: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return values, fluxes
 
 
+def _ring_blocks(
+    split: Split, corners: np.ndarray, values: np.ndarray, fluxes: np.ndarray, kind: str
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Weigh `_solid_blocks` and the fluid's fluxes for axisymmetry, and correct those inside.
+
+    Each child gets a share of the volume that leaves its parent's ring, in proportion to its own.
+    """
+    points, inside = split.points @ corners, split.side < 0
+    circles = (rings.circles(points) @ split.ends.T / 2)[..., None]
+    solid, fluid = circles * fluxes, circles * split.fluid_fluxes
+    if kind != "standard":
+        shares = abs(split.divergence) @ circles
+        shares /= shares.sum(axis=1, keepdims=True)
+        excess = split.divergence - shares * split.divergence.sum(axis=0)
+        change = np.linalg.pinv(split.divergence[:, inside]) @ excess
+        areas = split.area_weights @ area_vectors(corners)[0]
+        solid[:, inside] -= change @ (solid + rings.tilts(points, split.ends, areas) @ values)
+        fluid[:, inside] -= change @ fluid
+    coarse_circles = rings.facet_circles(corners)[:, None]
+    for block in (values, solid, fluid):
+        block[..., -3:] /= coarse_circles
+    return values, solid, fluid
+
+
 class Transfer:
     """The relation between a mesh and its refinement.
 
@@ -60,7 +90,11 @@ class Transfer:
 
     @PETSc.Log.EventDecorator("BiotFamilies")
     def __init__(self, coarse: Layout, fine: Layout, children: np.ndarray) -> None:
-        self.coarse, self.fine, self.children = coarse, fine, children
+        self.coarse, self.fine, self.children = (
+            coarse,
+            fine,
+            np.ascontiguousarray(children, np.int32),
+        )
         self._families = families(coarse, fine, children)
 
     @cached_property
@@ -97,7 +131,6 @@ class Transfer:
         blocks = [
             part
             for family in self._families
-            if len(family.parents)
             for part in self._family_blocks(family, coarse_fixed, fine_fixed, kind)
         ]
         # Parents agree on the rows that they share, so leave each to one of them.
@@ -109,6 +142,37 @@ class Transfer:
             taken[rows] = True
             rows[is_spare] = -1
         return blocks
+
+    @PETSc.Log.EventDecorator("BiotCoarseElements")
+    def coarsen_matrices(
+        self, fine: ElementMatrices, blocks: Sequence[Blocks], coarse_fixed: np.ndarray
+    ) -> ElementMatrices:
+        """Return the Galerkin products, within each parent, with some `blocks`, but softened."""
+        coarse = ElementMatrices(self.coarse)
+        for family, solid, fluid in zip(self._families, blocks[::2], blocks[1::2], strict=True):
+            self.fine.kernels.coarsen_matrices(
+                fine=fine.record,
+                coarse=coarse.record,
+                size=self.fine.size,
+                dofs=self.fine.dofs,
+                parents=family.parents.astype(np.int32),
+                children=self.children,
+                solid_rows=family.solid_dofs(),
+                fluid_rows=family.fluid_facets,
+                kinds=solid.kinds.astype(np.int32),
+                solid_blocks=solid.values,
+                fluid_blocks=fluid.values,
+            )
+        self.coarse.kernels.soften_bubbles(
+            stored=coarse.record,
+            dofs=self.coarse.dofs,
+            fixed=coarse_fixed,
+            outflows=outflows(self.coarse, coarse_fixed),
+            linear=linear_fluxes(self.coarse),
+            softening=_SOFTENING[self.coarse.dim],
+        )
+        coarse.share()
+        return coarse
 
     def assemble(self, blocks: Iterable[Blocks]) -> csr_array:
         """Return the sum of some `blocks`."""
@@ -135,18 +199,21 @@ class Transfer:
         corners = coarse.coordinates[coarse.vertices[parents[models]]]
         values, fluxes = _solid_blocks(split, area_vectors(corners)[0])
         fluxes[fixed_facets[models]] = 0
-        fine_signs, coarse_signs = (
-            family.signs[models, :, None],
-            coarse.signs[parents[models], None],
-        )
-        solid = np.hstack([values, fine_signs * (_correction(split, kind) @ fluxes)])
+        if coarse.is_axisymmetric:
+            values, fluxes, fluid = _ring_blocks(split, corners, values, fluxes, kind)
+        else:
+            fluxes, fluid = _correction(split, kind) @ fluxes, split.fluid_fluxes
+        fine_signs = family.signs[models, :, None]
+        coarse_signs = coarse.signs[parents[models], None]
+        solid = np.hstack([values, fine_signs * fluxes])
         solid[..., -sides:] *= coarse_signs
-        fluid = fine_signs * split.fluid_fluxes * coarse_signs
+        fluid = fine_signs * fluid * coarse_signs
 
-        rows = np.hstack([family.point_dofs.reshape(len(parents), -1), family.solid_facets])
         columns = coarse.dofs[parents]
         columns[coarse_fixed[columns]] = -1
         return (
-            Blocks(rows, columns[:, :-sides].copy(), solid, kinds),
-            Blocks(family.fluid_facets.copy(), columns[:, -sides:].copy(), fluid, kinds),
+            Blocks(coarse.kernels, family.solid_dofs(), columns[:, :-sides].copy(), solid, kinds),
+            Blocks(
+                coarse.kernels, family.fluid_facets.copy(), columns[:, -sides:].copy(), fluid, kinds
+            ),
         )

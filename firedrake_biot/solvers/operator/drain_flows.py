@@ -1,4 +1,4 @@
-"""Drains as the multigrid sees them: cuts in the flux, with a drained boundary on each side.
+"""Drains as the multigrid sees them: facets with a flux, and a drained boundary, on each side.
 
 The form has eliminated the flows into the drains, which leaves terms that coarsen badly. With those
 flows put back as unknowns of its own, the multigrid treats a drain as any other boundary.
@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 from firedrake_biot.model.dirichlet import boundary_nodes
 from firedrake_biot.model.drains import DrainLabel
 from firedrake_biot.model.values import variables
-from firedrake_biot.solvers.operator.closed_form import BiotOperator
+from firedrake_biot.solvers.operator.cellwise import BiotOperator
 from firedrake_biot.solvers.operator.layout import Layout
 from firedrake_biot.solvers.operator.system import BiotSystem
 from firedrake_biot.solvers.petsc.distribution import parallel_matrix
@@ -33,16 +33,14 @@ class DrainedLayout(Layout):
         The positions of the first fluxes of those facets.
     """
 
-    is_cut = True
-
-    def __init__(self, mesh: MeshGeometry, tags: tuple[int, ...]) -> None:
-        super().__init__(mesh)
+    def __init__(self, mesh: MeshGeometry, is_axisymmetric: bool, tags: tuple[int, ...]) -> None:
+        super().__init__(mesh, is_axisymmetric)
         self._tags, owned, size = tags, self.owned, self.size
-        cut = self.mark(self.places[1][boundary_nodes(self.spaces[1], tags)])
+        is_drain = self.mark(self.places[1][boundary_nodes(self.spaces[1], tags)])
         # Each flux must be owned with its cell, since the transfer works from a rank's own cells.
         facets, signs = self.fluid_facets[: self.cell_count], self.signs[: self.cell_count]
         shared = np.bincount(facets.ravel(), minlength=size)[facets] == 2
-        is_second = cut[facets] & np.where(shared, signs < 0, facets >= owned)
+        is_second = is_drain[facets] & np.where(shared, signs < 0, facets >= owned)
         added = int(np.count_nonzero(is_second))
         starts = np.cumsum([0, *self.comm.allgather(owned + added)])
         firsts = starts[self.comm.rank] + np.arange(size, dtype=float)
@@ -59,7 +57,7 @@ class DrainedLayout(Layout):
         self.basis = extended(self.basis, self.basis[self.fluid_facets[is_second]])
         is_new = extended(np.zeros(size, bool), is_second[is_second])
         self.moved = np.flatnonzero(~is_new)
-        self.drained = self.moved[cut]
+        self.drained = self.moved[is_drain]
         self.dofs = self.moved[self.dofs].astype(self.dofs.dtype)
         self.fluid_facets[is_second] = np.flatnonzero(is_new)
         self.places = [self.moved[places] for places in self.places]
@@ -67,7 +65,7 @@ class DrainedLayout(Layout):
         self._connect_ghosts()
 
     def on(self, mesh: MeshGeometry) -> "DrainedLayout":
-        return DrainedLayout(mesh, self._tags)
+        return DrainedLayout(mesh, self.is_axisymmetric, self._tags)
 
 
 def _drain_labels(integral: ufl.Integral) -> list[DrainLabel]:
@@ -87,7 +85,7 @@ class DrainFlows:
 
     @classmethod
     def of(cls, system: BiotSystem) -> "DrainFlows | None":
-        """Return the cut along a system's drains, if it has any."""
+        """Return the flows into a system's drains, if it has any."""
         integrals = system.extra_form.integrals() if system.extra_form else ()
         labels = [label for integral in integrals for label in _drain_labels(integral)]
         return cls(system, labels[0].tags) if labels else None
@@ -102,9 +100,8 @@ class DrainFlows:
         if not self._others.empty():
             extra = assemble(self._others, bcs=self._system.bcs, mat_type="aij").petscmat
             extra = extra.ptap(self._narrowing)
-        coefficients = self._system.label.medium.arrays()
         self._operator = BiotOperator(
-            self._layout, self._fixed, coefficients, plain.dt, extra, plain.drag
+            self._layout, self._fixed, plain.coefficients, plain.dt, extra, plain.drag, plain.stored
         )
         assert plain.extra is not None
         conductance = plain.capacity - plain.extra.getDiagonal().array_r[plain.layout.owned :]
@@ -113,7 +110,9 @@ class DrainFlows:
         return self._operator
 
     def _lay_out(self, plain: BiotOperator) -> None:
-        self._layout = layout = DrainedLayout(plain.layout.mesh, self._tags)
+        self._layout = layout = DrainedLayout(
+            plain.layout.mesh, plain.layout.is_axisymmetric, self._tags
+        )
         self._fixed = np.zeros(layout.size, dtype=bool)
         self._fixed[layout.moved] = plain.fixed
         self._fixed[layout.drained] = False
@@ -132,7 +131,7 @@ class DrainFlows:
     def apply(
         self, cycle: Callable[[PETSc.Vec, PETSc.Vec], None], x: PETSc.Vec, y: PETSc.Vec
     ) -> None:
-        """Apply a preconditioner of the cut operator to a residual of the plain one."""
+        """Apply a preconditioner of `operator` to a residual of the plain one."""
         assert self._plain is not None
         self._narrowing.multTranspose(x, self._residual)
         cycle(self._residual, self._correction)
@@ -143,6 +142,6 @@ class DrainFlows:
         # from Darcy's law, which gives the flow that the cycle found.
         self._operator.mult(None, self._correction, self._residual)
         self._plain.mult(None, y, self._image)
-        first, cut_first = self._plain.layout.owned, self._layout.owned
-        excess = self._image.array_r[first:] - self._residual.array_r[cut_first:]
+        first = self._plain.layout.owned
+        excess = self._image.array_r[first:] - self._residual.array_r[self._layout.owned :]
         y.array_w[first:] += self._resistance * excess

@@ -11,6 +11,7 @@ from firedrake.petsc import PETSc
 from firedrake_biot.mesh.checks import holds_whole_stars
 from firedrake_biot.model.spaces import coefficient_per_flux, field_spaces
 from firedrake_biot.solvers.kernels import Kernels
+from firedrake_biot.solvers.operator import rings
 from firedrake_biot.solvers.petsc.distribution import Distribution, Ghosts, Shared
 from firedrake_biot.solvers.petsc.sparse import table
 
@@ -50,16 +51,22 @@ class Layout(Distribution):
     ----------
     vertices, dofs, signs
         For each cell, the halo included, as the kernels' `Cells` has them.
+    corners
+        For each owned cell, which of Firedrake's vertices each of `vertices` is.
+    volumes, measures
+        The volume of each cell, and that of the ground which it stands for.
     places
         For the displacement and for the flux, the local position of each of Firedrake's nodes.
     basis
         Times a Firedrake coefficient, this is the unknown at the same position.
+    is_axisymmetric
+        Whether each cell stands for a ring. A facet's unknown is then its flux times the length of
+        the circle through its middle. See `rings`.
     """
 
-    is_cut = False
-
     @PETSc.Log.EventDecorator("BiotLayout")
-    def __init__(self, mesh: MeshGeometry) -> None:
+    def __init__(self, mesh: MeshGeometry, is_axisymmetric: bool = False) -> None:
+        self.is_axisymmetric = is_axisymmetric
         self.mesh, self.comm, self.dim = mesh, mesh.comm, mesh.geometric_dimension
         self.kernels = Kernels(self.dim, self.comm)
         self.cell_count = mesh.cell_set.size
@@ -72,6 +79,9 @@ class Layout(Distribution):
         if not holds_whole_stars(mesh):
             self._fetched = self._missing_cells()
             self._describe_fetched_cells()
+        self.measures = self.volumes
+        if is_axisymmetric:
+            self.measures = self.volumes * rings.cell_circles(self.coordinates[self.vertices])
 
     def _number_unknowns(self) -> None:
         V, W = self.spaces
@@ -107,15 +117,16 @@ class Layout(Distribution):
 
         self.basis = np.ones(self.size)
         flips = np.where(vectors @ _ASKEW[:dim] > 0, signs, -signs)
-        self.basis[at_facets] = flips / coefficient_per_flux(V)
-        self.basis[fluid] = flips / coefficient_per_flux(W)
+        weights = rings.facet_circles(self.coordinates[vertices]) if self.is_axisymmetric else 1
+        self.basis[at_facets] = flips * (weights / coefficient_per_flux(V))
+        self.basis[fluid] = flips * (weights / coefficient_per_flux(W))
         self.ghosts.fill(self.basis)
         signs = np.where(self.basis[at_facets] > 0, signs, -signs)
 
         heights = (self.coordinates - self.coordinates[:1]) @ _ASKEW[:dim]
-        order = (
-            np.argsort(heights[vertices], axis=1) + (dim + 1) * np.arange(len(vertices))[:, None]
-        )
+        order = np.argsort(heights[vertices], axis=1)
+        self.corners = order[: self.cell_count].astype(np.int8)
+        order += (dim + 1) * np.arange(len(vertices))[:, None]
         self.vertices = vertices.take(order).astype(np.int32)
         self.signs = signs.take(order)
         at_vertices = (
@@ -191,9 +202,14 @@ class Layout(Distribution):
 
     @cached_property
     def shape_keys(self) -> np.ndarray:
-        """A hash of each cell's shape, equal for cells that are translates of each other."""
+        """A hash of each cell's shape, equal for cells that are translates of each other.
+
+        In axisymmetry they must be translates along the axis.
+        """
         corners = self.coordinates[self.vertices]
         edges = (corners[:, 1:] - corners[:, :1]).reshape(-1, self.dim**2)
+        if self.is_axisymmetric:
+            edges = np.column_stack([edges, rings.cell_circles(corners)])
         # The odd factor keeps round sizes away from the steps of the exponent.
         _, exponent = np.frexp(1.37 * self.volumes ** (1 / self.dim))
         rounded = np.rint(np.ldexp(edges, 22 - exponent[:, None])).astype(np.int64)
@@ -212,7 +228,7 @@ class Layout(Distribution):
 
     def on(self, mesh: MeshGeometry) -> "Layout":
         """Return a layout of the same kind on another level."""
-        return Layout(mesh)
+        return Layout(mesh, self.is_axisymmetric)
 
     def mixed_numbers(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows of a Firedrake matrix for each local unknown, and for each owned pressure."""
@@ -226,6 +242,8 @@ class Layout(Distribution):
         """Extend a table with a row for each owned cell to the cells of the halo."""
         if self.comm.size == 1:
             return rows
+        if rows.ndim == 1:
+            return self.with_halo(as_columns(rows)).view(rows.dtype).ravel()
         field = Function(VectorFunctionSpace(self.mesh, "DG", 0, dim=rows.shape[1]))
         field.dat.data_wo[:] = rows.reshape(field.dat.data_ro.shape)
         return self.with_fetched(field.dat.data_ro_with_halos.reshape(-1, rows.shape[1]).copy())
@@ -235,6 +253,11 @@ class Layout(Distribution):
         if (cells := self._fetched) is None:
             return rows
         return np.concatenate([rows, cells.fetch(cells.numbers[cells.owned :], rows)])
+
+
+def as_columns(rows: np.ndarray) -> np.ndarray:
+    """View a list of doubles, or of structs of them, as a plain table."""
+    return rows.view(float).reshape(len(rows), rows.itemsize // 8)
 
 
 def hash_rows(rows: np.ndarray) -> np.ndarray:

@@ -19,7 +19,8 @@ from firedrake_biot.model.medium import Coefficients, Medium
 from firedrake_biot.model.mesh_watch import MeshWatch
 from firedrake_biot.model.spaces import check_space, mesh_of
 from firedrake_biot.model.values import ChangeDetector, uniform_value
-from firedrake_biot.solvers.operator.closed_form import BiotOperator
+from firedrake_biot.solvers.operator.cellwise import BiotOperator
+from firedrake_biot.solvers.operator.element_matrices import FormMatrices
 from firedrake_biot.solvers.operator.layout import Layout
 
 
@@ -60,6 +61,7 @@ class BiotSystem:
         self._operator: BiotOperator | None = None
         self._coefficients: Coefficients | None = None
         self._extra: PETSc.Mat | None = None
+        self._stored: FormMatrices | None = None
         self._moved = ChangeDetector([self.mesh.coordinates], self.mesh.comm)
         self._watch = MeshWatch(self.mesh)
         self._split_form()
@@ -100,7 +102,7 @@ class BiotSystem:
             return
         self.is_exact = (
             tuple(ours) == self._label.integrals
-            and self._label.quadrature == "reduced"
+            and (self._label.quadrature == "reduced" or not self.is_closed_form)
             and all(isinstance(bc, DirichletBC) for bc in self.bcs)
         )
         extra = expand_derivatives(ufl.Form([each for each in integrals if not _labels(each)]))
@@ -121,6 +123,17 @@ class BiotSystem:
             )
         medium = Medium(self.mesh, self._given["material"])
         return FormLabel(medium, as_time_step(self._given["dt"]), "reduced", "plain")
+
+    @property
+    def is_closed_form(self) -> bool:
+        """Whether the kernels know the form's law."""
+        return getattr(self.label, "is_closed_form", True)
+
+    def store_elements(self) -> None:
+        """From now on, take the operator from the form's element matrices."""
+        if self._label is None:
+            raise InputError("Stored levels need a form that comes from bilinear_form.")
+        self._stored = self._stored or FormMatrices(self._label)
 
     @cached_property
     def fixed_nodes(self) -> list[np.ndarray]:
@@ -145,21 +158,31 @@ class BiotSystem:
         dt = float(uniform_value(as_time_step(self.label.dt)))
         if self._moved.changed():
             check_space(self.space)
-            self._layout = layout = Layout(self.mesh)
+            self._layout = layout = Layout(
+                self.mesh, getattr(getattr(self.label, "geometry", None), "is_axisymmetric", False)
+            )
             listed = [
                 places[nodes]
                 for places, nodes in zip(layout.places, self.fixed_nodes, strict=False)
             ]
             self._fixed = layout.mark(np.concatenate(listed))
-        extra_changed = self.extra_form is not None and self._extra_changed.changed()
-        if extra_changed or coefficients is not self._coefficients:
+        if not self.is_closed_form:
+            self.store_elements()
+        has_changed, stored = coefficients is not self._coefficients, self._stored
+        if stored is not None:
+            has_changed = stored.update(self._layout, dt, is_stale=has_changed)
+        has_changed |= self.extra_form is not None and self._extra_changed.changed()
+        if has_changed:
             self.revision += 1
         elif self._operator is not None and dt == self._operator.dt:
             return self._operator
         if self.extra_form is not None:
             self._extra = assemble(self.extra_form, bcs=self.bcs, mat_type="aij").petscmat
         self._coefficients = coefficients
+        matrices = None
+        if stored is not None:
+            coefficients, matrices = coefficients._replace(storage=stored.storage), stored.matrices
         self._operator = BiotOperator(
-            self._layout, self._fixed, coefficients, dt, self._extra, self.label.drag
+            self._layout, self._fixed, coefficients, dt, self._extra, self.label.drag, matrices
         )
         return self._operator

@@ -1,28 +1,15 @@
-"""How large a factorisation can be, recovering from one that fails, or saying which it was."""
+"""Recovering from a factorisation that fails, or saying which it was."""
 
 from collections.abc import Iterator
 
-from firedrake import MeshGeometry
 from firedrake.petsc import PETSc
 
-from firedrake_biot._memory import available_bytes
 from firedrake_biot.solvers.petsc.database import Options
 
 # MUMPS's errors for a workspace that its own estimate made too small.
 _OUT_OF_WORKSPACE = frozenset({-8, -9, -11, -12, -14, -15, -17, -20})
 _SINGULAR = frozenset({-6, -10})
 _WORKSPACE_MARGIN, _RETRIES = 14, 4
-# By dimension: some unknowns, MUMPS's peak bytes for each at that size, and the power of the size
-# with which those grow under nested dissection.
-_MEASURED_PEAK = {2: (2.6e6, 2000, 0.1), 3: (1.1e6, 8500, 1 / 3)}
-_MEMORY_MARGIN = 1.5  # for other domains, and for ranks that get more than their share
-
-
-def largest_factorisation(mesh: MeshGeometry) -> int:
-    """Estimate the most unknowns for which the preset "direct" fits in memory now. Collective."""
-    size, bytes_each, power = _MEASURED_PEAK[mesh.geometric_dimension]
-    free = mesh.comm.size * available_bytes(mesh.comm) / _MEMORY_MARGIN
-    return int(size * (free / (size * bytes_each)) ** (1 / (1 + power)))
 
 
 def _mumps_status(pc: PETSc.PC) -> int:

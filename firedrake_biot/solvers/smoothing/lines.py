@@ -6,7 +6,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from firedrake_biot.solvers.operator.closed_form import CondensedOperator
+from firedrake_biot.solvers.operator.cellwise import CondensedOperator
 from firedrake_biot.solvers.operator.layout import Layout
 from firedrake_biot.solvers.smoothing.short_edges import cell_edges, joining_edges, line_pieces
 

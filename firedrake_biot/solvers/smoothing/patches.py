@@ -1,13 +1,13 @@
-"""Sweeps over the patches of a stored level."""
+"""Sweeps over the patches of a level with a sparse matrix."""
 
 import sys
+from collections.abc import Callable
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from firedrake_biot.solvers.kernels import Record
-from firedrake_biot.solvers.operator.stored import StoredOperator
+from firedrake_biot.solvers.operator.sparse_level import SparseOperator
 from firedrake_biot.solvers.smoothing.maps import (
     LAME_LIMIT,
     UNREFINED_CONDITION_LIMITS,
@@ -17,23 +17,17 @@ from firedrake_biot.solvers.smoothing.maps import (
 )
 
 
-class Patches(Neighbourhoods):
-    """The patches of a `StoredOperator`, with the unknowns that their rows read."""
-
-    def __init__(self, operator: StoredOperator) -> None:
-        start, dofs = operator.patch_start, operator.patch_dofs
-        no_cells = (np.zeros_like(start), np.empty(0, np.int32), np.empty(0, np.int8))
-        room = len(dofs) + np.diff(operator.rows.indptr)[dofs].sum()
-        super().__init__(no_cells, operator.local.size, room)
-        place = np.full(self.size, -1, np.int32)
-        operator.kernels(
-            "number_patches", operator.record, start, dofs, self.record, self.count, place
-        )
-        self._finish()
+def _neighbourhoods(operator: SparseOperator) -> Neighbourhoods:
+    """The patches of an operator, with the unknowns that their rows read."""
+    patches, kernels = operator.patches, operator.kernels
+    dofs = np.empty(len(patches.dofs) + np.diff(operator.rows.indptr)[patches.dofs].sum(), np.int32)
+    start = np.empty(patches.count + 1, np.int64)
+    kernels.number_patches(patches=patches, dof_start=start, listed=dofs)
+    return Neighbourhoods(kernels, operator.local.size, start, dofs, np.diff(patches.start))
 
 
 class PatchSweeps:
-    """Sweeps over the patches of a `StoredOperator`.
+    """Sweeps over the patches of a `SparseOperator`.
 
     With rounded maps they are those of the stars. In double precision the couplings would be many
     times the size of the matrix, so then a solve takes its residual from the matrix.
@@ -45,8 +39,8 @@ class PatchSweeps:
     """
 
     @PETSc.Log.EventDecorator("BiotPatches")
-    def __init__(self, operator: StoredOperator, precision: str) -> None:
-        self._operator, self.count = operator, len(operator.patch_start) - 1
+    def __init__(self, operator: SparseOperator, precision: str) -> None:
+        self._operator, self.count = operator, operator.patches.count
         self._rhs_state: tuple[int, int] | None = None
         limit = sys.float_info.max / 2
         if precision == "auto":
@@ -60,18 +54,22 @@ class PatchSweeps:
 
     def _round(self, precision: str, limit: float) -> Maps | None:
         operator, each = self._operator, np.arange(self.count, dtype=np.int32)
-        maps = Maps(operator.kernels, Patches(operator), each, each)
-        is_built = maps.build(None, operator.record, precision, limit)
+        maps = Maps(_neighbourhoods(operator), each, each)
+        is_built = maps.build(precision, limit, extra=operator.patches.matrix)
         return maps if operator.comm.allreduce(is_built, MPI.LAND) else None
 
     def _invert(self) -> None:
-        operator, sizes = self._operator, np.diff(self._operator.patch_start).astype(np.int64)
-        entries = padded(sizes) * sizes
-        starts, inverses = np.cumsum(entries) - entries, np.empty(entries.sum())
-        self.precision, self.nbytes = "double", inverses.nbytes
-        self._inverses = Record(operator.patch_start, operator.patch_dofs, starts, inverses)
-        place = np.full(operator.local.size, -1, np.int32)
-        operator.kernels("invert_patches", operator.record, self._inverses, self.count, place)
+        kernels, patches = self._operator.kernels, self._operator.patches
+        sizes = np.diff(patches.start)
+        start = np.append(0, np.cumsum(padded(kernels, sizes) * sizes))
+        values = np.empty(start[-1])
+        self.precision, self.nbytes = "double", values.nbytes
+        self._inverses = kernels.record("Inverses", patches=patches, start=start, values=values)
+        kernels.invert_patches(inverses=self._inverses)
+
+    def _relaxation(self, rhs: np.ndarray, x: np.ndarray) -> Callable[[np.ndarray], None]:
+        sweep = self._operator.kernels.sweep_patches.bind(inverses=self._inverses, rhs=rhs, x=x)
+        return lambda solves: sweep(solves=solves)
 
     @PETSc.Log.EventDecorator("BiotPatchSweep")
     def relax(self, b: PETSc.Vec, x: PETSc.Vec, sweeps: int) -> None:
@@ -80,14 +78,11 @@ class PatchSweeps:
         rhs = local.with_ghosts(b.array_r, local.ghosts).copy()
         solution = local.with_ghosts(x.array_r, local.ghosts).astype(maps.dtype if maps else float)
         renews = (b.id, b.stateGet()) != self._rhs_state
+        relax = maps.relaxation(rhs, solution) if maps else self._relaxation(rhs, solution)
         for _ in range(sweeps):
             for patches in operator.stages:
                 before = solution[local.owned :].copy()
-                if maps is None:
-                    terms = operator.record, self._inverses, rhs, solution
-                    operator.kernels("sweep_patches", *terms, patches, len(patches))
-                else:
-                    maps.relaxation(rhs, solution)(~patches if renews else patches)
+                relax(~patches if renews and maps else patches)
                 solution[local.owned :] -= before
                 local.combine(solution)
             self._rhs_state, renews = (b.id, b.stateGet()), False

@@ -15,7 +15,7 @@ from mpi4py import MPI
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from firedrake_biot.solvers.operator.closed_form import CondensedOperator
+from firedrake_biot.solvers.operator.cellwise import CondensedOperator
 from firedrake_biot.solvers.operator.layout import Layout
 
 # If a step's flow across a cell is below this share of its storage, the grain has no effect.
@@ -54,7 +54,7 @@ def joining_edges(
     No line that they make has more than `limit` vertices on a rank.
     """
     layout, (starts, ends) = operator.layout, cell_edges(operator.layout)
-    dim, drag = layout.dim, operator.coefficients.resistivity
+    dim, drag = layout.dim, operator.properties["resistivity"]
     vectors = layout.coordinates.take(ends, axis=0) - layout.coordinates.take(starts, axis=0)
     for_solid = _joining(np.einsum("cei,cei->ce", vectors, vectors), layout.volumes, dim, stretch)
     if layout.comm.allreduce(for_solid.any(), MPI.LOR):
@@ -63,7 +63,7 @@ def joining_edges(
     cells = np.flatnonzero((drag != drag[:, :1, :1] * np.eye(dim)).any(axis=(1, 2)))
     squares = np.einsum("cei,cei->ce", vectors[cells] @ drag[cells], vectors[cells])
     volumes = layout.volumes[cells] * np.linalg.det(drag[cells]) ** 0.5
-    flows = squares.min(axis=1) * operator.coefficients.storage[cells] < 1 / _LEAST_FLOW
+    flows = squares.min(axis=1) * operator.properties["storage"][cells] < 1 / _LEAST_FLOW
     for_fluid = np.zeros_like(for_solid)
     for_fluid[cells] = _joining(squares, volumes, dim, stretch) & flows[:, None]
     if layout.comm.allreduce((for_fluid & ~for_solid).any(), MPI.LOR):
@@ -90,7 +90,7 @@ def _merges_regions(layout: Layout, joining: np.ndarray, limit: int) -> bool:
 
 
 def _bounded(layout: Layout, joining: np.ndarray, limit: int) -> np.ndarray:
-    """Halve each large piece across its longest axis until it is small, and drop the cut edges."""
+    """Halve each large piece across its longest axis until it is small, and unlink the parts."""
     block, points = line_pieces(layout, joining), layout.coordinates
     was_large = np.bincount(block)[block] > limit
     if not layout.comm.allreduce(was_large.any(), MPI.LOR):

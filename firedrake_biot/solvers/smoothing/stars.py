@@ -1,15 +1,15 @@
 """The stars of vertices, and their maps, which congruent stars share."""
 
 import sys
+from functools import partial
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse import csr_array
 
-from firedrake_biot.solvers.kernels import Record, sparse_record
-from firedrake_biot.solvers.operator.closed_form import CondensedOperator
-from firedrake_biot.solvers.operator.layout import Layout, hash_rows
+from firedrake_biot.solvers.operator.cellwise import CondensedOperator
+from firedrake_biot.solvers.operator.layout import Layout, as_columns, hash_rows
 from firedrake_biot.solvers.smoothing.maps import (
     CACHE_BYTES,
     CONDITION_LIMIT,
@@ -31,13 +31,27 @@ class Stars(Neighbourhoods):
         around = csr_array(entries, shape=(len(layout.coordinates), len(corners)))[centres]
         corner, position = np.divmod(around.indices, max(len(by_shape), 1))
 
-        cells = (around.indptr.astype(np.int32), by_shape[position], corner.astype(np.int8))
-        super().__init__(cells, layout.size, around.nnz * layout.dofs.shape[1])
-        self.hashes = np.empty(self.count, np.uint64)
-        geometry = Record(layout.vertices, layout.dofs)
-        place = np.full(layout.size, -1, np.int32)
-        layout.kernels("number_stars", geometry, self.record, self.count, fixed, place, self.hashes)
-        self._finish()
+        self.around = layout.kernels.record(
+            "Stars",
+            count=len(centres),
+            cell_count=len(layout.dofs),
+            cell_start=around.indptr.astype(np.int32),
+            cell=by_shape[position],
+            corner=corner.astype(np.int8),
+        )
+        start, inner_count = np.empty(len(centres) + 1, np.int64), np.empty(len(centres), np.int32)
+        dofs = np.empty(around.nnz * layout.dofs.shape[1], np.int32)
+        self.hashes = np.empty(len(centres), np.uint64)
+        layout.kernels.number_stars(
+            stars=self.around,
+            fixed=fixed,
+            cell_dofs=layout.dofs,
+            dof_start=start,
+            listed=dofs,
+            inner_count=inner_count,
+            hashes=self.hashes,
+        )
+        super().__init__(layout.kernels, layout.size, start, dofs, inner_count)
 
 
 class StarMaps(Maps):
@@ -49,22 +63,24 @@ class StarMaps(Maps):
         _, first, kind = np.unique(_keys(operator, stars), return_index=True, return_inverse=True)
         # In the order of first use, maps that are not shared stream through the memory.
         models = np.sort(first).astype(np.int32)
-        super().__init__(layout.kernels, stars, models, np.searchsorted(models, first)[kind])
+        super().__init__(stars, models, np.searchsorted(models, first)[kind])
 
         limit = sys.float_info.max / 2  # only stars that cannot be rounded at all exceed this
         if precision == "auto":
             precision = self._lowest_precision(operator, models)
             limit = CONDITION_LIMIT if layout.is_refined else UNREFINED_CONDITION_LIMITS[layout.dim]
-        terms = operator.cells, sparse_record(operator.local_extra)
-        is_rounded = precision != "double" and self.build(*terms, precision, limit)
+        extra = layout.kernels.sparse(operator.local_extra)
+        build = partial(self.build, cells=operator.cells, stars=stars.around, extra=extra)
+        is_rounded = precision != "double" and build(precision, limit)
         # Ranks exchange the solution in this precision, so they must agree on it.
         if not layout.comm.allreduce(is_rounded, MPI.LAND):
-            self.build(*terms, "double", sys.float_info.max)
+            build("double", sys.float_info.max)
 
     def _lowest_precision(self, operator: CondensedOperator, models: np.ndarray) -> str:
         if operator.largest_lame_ratio() > LAME_LIMIT:
             return "double"
-        layout, size = operator.layout, self.stars.map_bytes(models, "single").sum()
+        layout, sizes = operator.layout, self.sets.map_bytes("single")[models]
+        size = sizes["inverse"].sum() + sizes["coupling"].sum()
         # Half precision can cost an iteration, which only the large maps of 3D repay.
         streams = layout.dim == 3 and layout.comm.allreduce(size, MPI.MAX) > CACHE_BYTES
         return "half" if streams else "single"
@@ -73,11 +89,13 @@ class StarMaps(Maps):
 def _keys(operator: CondensedOperator, stars: Stars) -> np.ndarray:
     """A hash of each star, equal for stars whose maps agree to about single precision."""
     layout = operator.layout
-    cell_keys = hash_rows(operator.properties.view(np.uint64) >> np.uint64(30))
+    cell_keys = hash_rows(as_columns(operator.properties).view(np.uint64) >> np.uint64(30))
     cell_keys += layout.shape_keys * np.uint64(0x9E3779B97F4A7C15)
+    if operator.stored:
+        cell_keys += operator.stored.keys
     if (extra := operator.local_extra) is not None:
         special = np.flatnonzero((np.diff(extra.indptr) > 0)[layout.dofs].any(axis=1))
         cell_keys[special] += special.astype(np.uint64) + np.uint64(1)
     keys = stars.hashes.copy()
-    layout.kernels("hash_stars", stars.record, stars.count, cell_keys, keys)
+    layout.kernels.hash_stars(stars=stars.around, cell_keys=cell_keys, hashes=keys)
     return keys

@@ -8,9 +8,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from firedrake_biot.errors import InputError
-from firedrake_biot.solvers.operator.closed_form import CondensedOperator
+from firedrake_biot.solvers.operator.cellwise import CondensedOperator
 from firedrake_biot.solvers.operator.layout import Layout
-from firedrake_biot.solvers.operator.stored import StoredOperator
+from firedrake_biot.solvers.operator.sparse_level import SparseOperator
 from firedrake_biot.solvers.petsc.database import Options, describe
 from firedrake_biot.solvers.smoothing.lines import line_solves
 from firedrake_biot.solvers.smoothing.maps import PRECISIONS
@@ -43,7 +43,7 @@ class SweepKSP:
     sweep_lines_every : 1 on a refined mesh, or else 4
         The sweeps between solves on the lines, each of which costs about as much as ten sweeps.
     sweep_lines_limit : 5000
-        A line with more vertices than this on a rank is cut. The flux has no lines where they
+        A line with more vertices than this on a rank is split. The flux has no lines where they
         would be that large and thick, and the permeabilities differ by less than 200 times.
     sweep_lines_pc_factor_mat_solver_type, ...
         Any option of the lines' Cholesky factorisation.
@@ -66,16 +66,16 @@ class SweepKSP:
         matrix, _ = ksp.getOperators()
         operator = matrix.getPythonContext() if matrix.getType() == "python" else None
         self.patches: PatchSweeps | None = None
-        if isinstance(operator, StoredOperator):
+        if isinstance(operator, SparseOperator):
             self.patches = PatchSweeps(operator, self._precision)
             return
         if not isinstance(operator, CondensedOperator):
             raise InputError("SweepKSP smooths the levels of MultigridPC, and nothing else.")
         self._layout = layout = operator.layout
         if layout not in _STARS:
-            schedule = SweepOrder(layout)
-            _STARS[layout] = schedule, Stars(layout, operator.fixed, schedule.centres)
-        self.schedule, stars = _STARS[layout]
+            order = SweepOrder(layout)
+            _STARS[layout] = order, Stars(layout, operator.fixed, order.centres)
+        self.order, stars = _STARS[layout]
         self.maps = StarMaps(operator, stars, self._precision)
         prefix = f"{ksp.getOptionsPrefix()}sweep_lines_"
         self.lines = (
@@ -118,13 +118,13 @@ class SweepKSP:
 
     def _multiply(self, rhs: np.ndarray | None, x: np.ndarray, sweeps: int) -> None:
         relax = self.maps.relaxation(rhs, x)
-        for stage, solves in enumerate(self.schedule.stages(sweeps)):
+        for stage, solves in enumerate(self.order.stages(sweeps)):
             relax(solves)
-            self.schedule.exchange(stage, x)
+            self.order.exchange(stage, x)
 
     def _add(self, rhs: np.ndarray | None, x: np.ndarray, damping: float) -> None:
         layout, change = self._layout, np.zeros_like(x)
-        self.maps.relaxation(rhs, x, change)(np.concatenate(self.schedule.stages(1)))
+        self.maps.relaxation(rhs, x, change)(np.concatenate(self.order.stages(1)))
         layout.star_ghosts.add(change)
         change[np.unique(layout.vertex_dofs)] *= layout.dim
         x += damping / layout.dim * change
@@ -144,7 +144,7 @@ class SweepKSP:
             viewer,
             f"sweep_type: {self._type}{additive}",
             f"sweep_precision: {self._precision} ({maps.precision})",
-            f"{total(maps.stars.count)} stars share {total(maps.distinct)} maps "
+            f"{total(maps.sets.count)} stars share {total(maps.distinct)} maps "
             f"of {total(maps.nbytes) / 1e6:.3g} MB in all",
             f"sweep_lines: {self._use_lines}, sweep_lines_stretch: {self._stretch:g}, "
             f"sweep_lines_limit: {self._limit}, "

@@ -106,7 +106,7 @@ class SweepOrder:
             self._stages[sweeps] = self._plan(sweeps)
         return self._stages[sweeps]
 
-    @PETSc.Log.EventDecorator("BiotSchedule")
+    @PETSc.Log.EventDecorator("BiotSweepOrder")
     def _plan(self, sweeps: int) -> list[np.ndarray]:
         period, border = self._phase_count, np.flatnonzero(self._phases >= 0)
         runs = np.arange(len(self.centres)) // _RUN

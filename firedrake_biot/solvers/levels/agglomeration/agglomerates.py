@@ -10,7 +10,7 @@ from firedrake_biot.solvers.petsc.distribution import Distribution, Shared
 from firedrake_biot.solvers.petsc.sparse import column_of_largest, table
 
 _CRUMB = 0.3  # of the usual count of cells: a smaller agglomerate joins a neighbour
-_MOST_JUMPS = 0.2  # of the facets: in noise, cutting at every jump would leave nothing joined
+_MOST_JUMPS = 0.2  # of the facets: in noise, stopping at every jump would leave nothing joined
 _LEAST_SHARE = 0.02  # of its area, for a facet that leans away from its coarse facet
 
 

@@ -47,6 +47,8 @@ class Coarsening:
         For each of the two, the table of the agglomerates and those facets.
     linear
         The prolongation of the nodes' displacements as a piecewise linear field, with no bubbles.
+    skeleton
+        The sum of the `skeletons`, to the owned fine unknowns.
     """
 
     @PETSc.Log.EventDecorator("BiotCoarsening")
@@ -83,6 +85,11 @@ class Coarsening:
             nodal + between + shares @ (to_solid - coarse_flux),
             fluid.shares(materials.resistivity) @ to_fluid,
         )
+
+        skeleton = self.skeletons[0] + self.skeletons[1]
+        if fine.tilts is not None:
+            skeleton -= fine.tilts @ nodal
+        self.skeleton = skeleton[: fine.unknowns.owned]
 
         sides = [
             replace(facets.sides, dofs=dofs[facets.sides.dofs, 0])

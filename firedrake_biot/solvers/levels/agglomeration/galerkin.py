@@ -7,11 +7,12 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse import csr_array, diags_array
 
+from firedrake_biot.solvers.levels.agglomeration.cell_terms import cell_terms
 from firedrake_biot.solvers.levels.agglomeration.coarsening import CellMaterials, Coarsening
 from firedrake_biot.solvers.levels.agglomeration.prolongation import Prolongation
 from firedrake_biot.solvers.levels.agglomeration.topology import Topology, mesh_topology
-from firedrake_biot.solvers.operator.closed_form import CondensedOperator
-from firedrake_biot.solvers.operator.stored import StoredOperator
+from firedrake_biot.solvers.operator.cellwise import CondensedOperator
+from firedrake_biot.solvers.operator.sparse_level import SparseOperator
 from firedrake_biot.solvers.petsc.sparse import table
 
 _LEAST_GAIN = 1.5  # a level that is not this many times smaller ends the coarsening
@@ -19,10 +20,10 @@ _DRIFT = np.log(5)  # of the materials, relative to each other, before cells are
 
 
 def _materials(operator: CondensedOperator) -> CellMaterials:
-    count = operator.layout.cell_count
-    shear, lame, alpha, storage, resistivity = (each[:count] for each in operator.coefficients)
-    confined, size = lame + 2 * shear, np.einsum("cii->c", resistivity)
-    properties = (shear, confined, storage + alpha**2 / confined, size)
+    cells = operator.properties[: operator.layout.cell_count]
+    shear, resistivity = cells["shear"], cells["resistivity"]
+    confined, size = cells["lame"] + 2 * shear, np.einsum("cii->c", resistivity)
+    properties = (shear, confined, cells["storage"] + cells["alpha"] ** 2 / confined, size)
     return CellMaterials(np.log(np.column_stack(properties)), resistivity)
 
 
@@ -50,7 +51,9 @@ class AgglomeratedLevels:
     def __init__(self, operator: CondensedOperator, limit: int, most: int) -> None:
         layout, materials = operator.layout, _materials(operator)
         self._logarithms = materials.logarithms
-        level = mesh_topology(layout, operator.fixed, np.exp(materials.logarithms[:, 0]))
+        level = mesh_topology(
+            layout, operator.fixed, operator.properties["shear"][: layout.cell_count]
+        )
         self.coarsenings: list[Coarsening] = []
         while len(self.coarsenings) < most:
             coarsening = Coarsening(layout.kernels, level, materials)
@@ -74,18 +77,18 @@ class AgglomeratedLevels:
     @PETSc.Log.EventDecorator("BiotCoarseTerms")
     def set_material(self, operator: CondensedOperator, dt: float) -> None:
         """Form the prolongations, and the coarse shear and drag, for an operator with some dt."""
-        layout, count, dim = operator.layout, operator.layout.cell_count, operator.layout.dim
-        matrices = [np.empty(count * (dim + 1) ** 4), np.empty(count * (dim + 1) ** 2)]
-        self._terms, self._dt = [], dt or 1.0
-        layout.kernels("shear_and_drag", operator.cells, count, *matrices)
+        layout, properties, cells = operator.layout, operator.properties, cell_terms(operator)
+        matrices = [cells.shears.ravel(), cells.drags.ravel()]
+        self._terms, self._dt, self._bulk, self._alpha = [], dt or 1.0, cells.bulk, cells.alpha
         # The softer a cell is, the more of its agglomerate's change of volume it takes.
-        shear, lame = operator.coefficients.shear, operator.coefficients.lame
-        softness = (layout.volumes / (lame + 2 * shear))[:count]
+        confined = properties["lame"] + 2 * properties["shear"]
+        softness = (layout.measures / confined)[: layout.cell_count]
         for coarsening in self.coarsenings:
             totals = coarsening.members @ softness
             shares, softness = softness / totals[coarsening.groups], totals
-            prolongation, level = Prolongation(coarsening), coarsening.coarse
-            matrices = prolongation.complete(matrices, shares)
+            level = coarsening.coarse
+            products = [np.empty(elements.matrix_start[-1]) for elements in level.elements]
+            prolongation, matrices = Prolongation(coarsening, matrices, shares, products), products
             assembled = [
                 level.unknowns.sum_rows(elements.assemble(values, level.unknowns.size))
                 for elements, values in zip(level.elements, matrices, strict=True)
@@ -100,14 +103,12 @@ class AgglomeratedLevels:
     @PETSc.Log.EventDecorator("BiotCoarseOperators")
     def operators(
         self, operator: CondensedOperator, dt: float, extra: PETSc.Mat | None, is_singular: bool
-    ) -> list[StoredOperator]:
+    ) -> list[SparseOperator]:
         """Return the operators, for the last material and any dt and storage.
 
         `extra` has any other terms on the mesh.
         """
-        count, coefficients = operator.layout.cell_count, operator.coefficients
-        alpha, stiffness = coefficients.alpha[:count], 1 / operator.capacity
-        bulk = (coefficients.lame / operator.layout.volumes)[:count]
+        bulk, alpha, stiffness = self._bulk, self._alpha, 1 / operator.capacity
         # The energy in a cell's two outflows: that of the solid's, of the pair, of the fluid's.
         energies = np.column_stack([bulk + alpha**2 * stiffness, alpha * stiffness, stiffness])
         operators, ratio = [], operator.largest_lame_ratio()
@@ -129,7 +130,7 @@ class AgglomeratedLevels:
             if is_singular:
                 first = unknowns.starts[unknowns.comm.rank]
                 rows += diags_array(1e-12 * rows.diagonal(first), offsets=first, shape=rows.shape)
-            operators.append(StoredOperator(coarsening.kernels, unknowns, rows, patches, ratio))
+            operators.append(SparseOperator(coarsening.kernels, unknowns, rows, patches, ratio))
         return operators
 
 

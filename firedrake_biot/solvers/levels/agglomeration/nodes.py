@@ -5,7 +5,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse import csr_array, diags_array, eye_array
 
-from firedrake_biot.solvers.kernels import Kernels, Record, sparse_record
+from firedrake_biot.solvers.kernels import Kernels
 from firedrake_biot.solvers.levels.agglomeration.topology import JUMP, Nodes
 from firedrake_biot.solvers.petsc.distribution import Shared
 from firedrake_biot.solvers.petsc.sparse import (
@@ -49,11 +49,11 @@ class Roots:
         fine, shared = self._fine, self._fine.shared
         counts, hops = fine.surface_count[: shared.owned], np.full(shared.size, radius + 1.0)
         order = np.argsort(-counts, kind="stable").astype(np.int32)
-        reach = sparse_record(self._sources.T.tocsr())
+        reach = self._kernels.sparse(self._sources.T.tocsr())
         for nodes in np.split(order, [np.count_nonzero(counts)]):
             for colour in range(shared.colours.max() + 1):
                 if colour == shared.colours[shared.comm.rank]:
-                    self._kernels("pick_roots", reach, nodes, len(nodes), radius, hops)
+                    self._kernels.pick_roots(reach=reach, nodes=nodes, radius=radius, hops=hops)
                 if shared.comm.size > 1:
                     hops = self._spread(hops, self._sources.data, radius)
         return np.flatnonzero(hops[: shared.owned] == 0)
@@ -93,16 +93,20 @@ class Roots:
         self.shared = Shared(comm, count, near.indices)
         self.homes = self.shared.positions(numbers)
         near.sort_indices()  # so that all ranks find the same weights
-        candidates = Record(
-            near.indptr.astype(np.int32), self.shared.positions(near.indices), near.data.imag.copy()
-        )
+        structure = (near.data.imag.copy(), self.shared.positions(near.indices), near.indptr)
         self._points, self._stiffness = self.inherit(fine.points), self.inherit(fine.stiffness)
         shape = (len(homes), fine.points.shape[1] + 1)
         chosen, weights = np.empty(shape, np.int32), np.empty(shape)
-        nodes = Record(fine.points, fine.stiffness, fine.surface_count > 0)
-        roots = Record(self._points, self._stiffness)
-        self._kernels(
-            "weigh_roots", nodes, len(homes), homes, candidates, roots, JUMP, chosen, weights
+        kernels = self._kernels
+        kernels.weigh_roots(
+            nodes=kernels.record("Nodes", points=fine.points, stiffness=fine.stiffness),
+            roots=kernels.record("Nodes", points=self._points, stiffness=self._stiffness),
+            near=kernels.sparse(csr_array(structure, shape=(near.shape[0], self.shared.size))),
+            homes=homes,
+            on_surface=fine.surface_count > 0,
+            jump=JUMP,
+            chosen=chosen,
+            weights=weights,
         )
         self.weights = table_of_rows(
             np.arange(len(homes)), chosen, (len(homes), self.shared.size), weights

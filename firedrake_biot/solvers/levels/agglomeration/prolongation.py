@@ -8,7 +8,7 @@ does harm.
 import numpy as np
 from firedrake.petsc import PETSc
 
-from firedrake_biot.solvers.kernels import Record, sparse_record
+from firedrake_biot.solvers.kernels import Record
 from firedrake_biot.solvers.levels.agglomeration.coarsening import Coarsening
 from firedrake_biot.solvers.petsc.shells import shell_matrix
 from firedrake_biot.solvers.petsc.sparse import membership, row_of_entries
@@ -20,48 +20,61 @@ _SOFTENING = 0.4
 
 
 class Prolongation:
-    """The prolongation of a `Coarsening`. Call `complete` before any other method."""
+    """The prolongation of a `Coarsening` for one material.
 
-    def __init__(self, coarsening: Coarsening) -> None:
-        self._coarsening, self._kernels = coarsening, coarsening.kernels
-        self._fine, self._coarse = coarsening.fine_unknowns, coarsening.coarse.unknowns
-        self._count = coarsening.members.shape[0]
-        self._skeleton = (coarsening.skeletons[0] + coarsening.skeletons[1])[: self._fine.owned]
-        self._blocks, self._records = [], []
-        members = coarsening.members
-        for inside, elements in zip(coarsening.insides, coarsening.coarse.elements, strict=True):
-            block_start = np.append(0, np.cumsum(np.diff(inside.indptr) * elements.sizes))
-            self._blocks.append(np.empty(block_start[-1]))
-            tables = (members.indptr, members.indices, inside.indptr, inside.indices)
-            tables = tuple(each.astype(np.int32, copy=False) for each in tables)
-            insides = Record(*tables, block_start, self._blocks[-1])
-            self._records.append((insides, elements.record(np.empty(0))))
+    It gives the facets inside the agglomerates the fluxes of least energy.
+
+    Parameters
+    ----------
+    matrices
+        Those of the shear and of the drag in each fine cell.
+    shares
+        Each cell's part of its agglomerate's outflow.
+    products
+        Arrays to fill with the same matrices for the agglomerates.
+    """
 
     @PETSc.Log.EventDecorator("BiotGalerkin")
-    def complete(self, matrices: list[np.ndarray], shares: np.ndarray) -> list[np.ndarray]:
-        """Give the facets inside the agglomerates the fluxes of least energy, for one material.
-
-        `matrices` are those of the shear and of the drag in each fine cell, and the same come back
-        for the agglomerates. `shares` is each cell's part of its agglomerate's outflow.
-        """
-        coarsening, products = self._coarsening, []
+    def __init__(
+        self,
+        coarsening: Coarsening,
+        matrices: list[np.ndarray],
+        shares: np.ndarray,
+        products: list[np.ndarray],
+    ) -> None:
+        self._coarsening, self._kernels = coarsening, coarsening.kernels
+        self._fine, self._coarse = coarsening.fine_unknowns, coarsening.coarse.unknowns
+        self._skeleton, kernels = coarsening.skeleton, coarsening.kernels
+        self._insides = [self._empty_insides(field) for field in range(2)]
         for field, linear in enumerate((coarsening.linear, None)):
-            coarse = coarsening.coarse.elements[field]
-            products.append(np.empty(coarse.matrix_start[-1]))
-            self._kernels(
-                "join_elements",
-                coarsening.fine_elements[field].record(matrices[field]),
-                self._records[field][0],
-                self._count,
-                shares,
-                sparse_record(coarsening.skeletons[field]),
-                sparse_record(linear),
-                _SOFTENING,
-                coarse.record(products[-1]),
-                np.full(self._fine.size, -1, np.int32),
-                np.full(self._coarse.size, -1, np.int32),
+            fine = coarsening.fine_elements[field]
+            kernels.join_elements(
+                fine=fine.record(kernels, self._fine.size),
+                matrices=matrices[field],
+                insides=self._insides[field],
+                products=products[field],
+                shares=shares,
+                softening=_SOFTENING,
+                skeleton=kernels.sparse(coarsening.skeletons[field]),
+                linear=kernels.sparse(linear),
             )
-        return products
+
+    def _empty_insides(self, field: int) -> Record:
+        members, inside = self._coarsening.members, self._coarsening.insides[field]
+        elements = self._coarsening.coarse.elements[field]
+        block_start = np.append(0, np.cumsum(np.diff(inside.indptr) * elements.sizes))
+        return self._kernels.record(
+            "Insides",
+            coarse=elements.record(self._kernels, self._coarse.size),
+            cell_count=members.shape[1],
+            size=self._fine.owned,
+            cell_start=members.indptr.astype(np.int32, copy=False),
+            cells=members.indices.astype(np.int32, copy=False),
+            row_start=inside.indptr.astype(np.int32, copy=False),
+            rows=inside.indices.astype(np.int32, copy=False),
+            block_start=block_start,
+            blocks=np.empty(block_start[-1]),
+        )
 
     def matrix(self) -> PETSc.Mat:
         """Wrap this as a PETSc matrix."""
@@ -70,19 +83,19 @@ class Prolongation:
     def assemble(self) -> PETSc.Mat:
         """Return this as a sparse matrix."""
         rows, coarsening = self._skeleton, self._coarsening
-        for inside, elements, blocks in zip(
-            coarsening.insides, coarsening.coarse.elements, self._blocks, strict=True
+        for inside, elements, insides in zip(
+            coarsening.insides, coarsening.coarse.elements, self._insides, strict=True
         ):
             part = elements.incidence(self._coarse.size)[row_of_entries(inside)]
-            part.data = blocks
+            part.data = insides.blocks
             rows = rows + membership(inside.indices, self._fine.owned) @ part
         return self._coarse.distribute(rows)
 
     @PETSc.Log.EventDecorator("BiotRestrict")
     def multTranspose(self, mat: PETSc.Mat, residual: PETSc.Vec, coarse: PETSc.Vec) -> None:
         local = self._skeleton.T @ residual.array_r
-        for insides, elements in self._records:
-            self._kernels("add_insides", insides, elements, self._count, 1, local, residual.array_r)
+        for insides in self._insides:
+            self._kernels.restrict_insides(insides=insides, fine=residual.array_r, coarse=local)
         self._coarse.ghosts.add(local)
         coarse.array_w[:] = local[: self._coarse.owned]
 
@@ -94,5 +107,5 @@ class Prolongation:
     def multAdd(self, mat: PETSc.Mat, coarse: PETSc.Vec, start: PETSc.Vec, fine: PETSc.Vec) -> None:
         local = self._coarse.with_ghosts(coarse.array_r, self._coarse.ghosts)
         np.add(start.array_r, self._skeleton @ local, out=fine.array_w)
-        for insides, elements in self._records:
-            self._kernels("add_insides", insides, elements, self._count, 0, local, fine.array_w)
+        for insides in self._insides:
+            self._kernels.prolong_insides(insides=insides, coarse=local, fine=fine.array_w)

@@ -13,7 +13,9 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse import csr_array
 
-from firedrake_biot.solvers.kernels import Record
+from firedrake_biot.solvers.kernels import Kernels, Record
+from firedrake_biot.solvers.levels.solid_fluxes import cell_tilts
+from firedrake_biot.solvers.operator import rings
 from firedrake_biot.solvers.operator.layout import Layout, area_vectors
 from firedrake_biot.solvers.petsc.distribution import Distribution, Shared
 from firedrake_biot.solvers.petsc.sparse import table, table_of_rows
@@ -94,9 +96,17 @@ class Elements:
         entries = np.ones(len(self.dofs), dtype=bool)
         return csr_array((entries, self.dofs, self.start), shape=(len(self.sizes), size))
 
-    def record(self, matrices: np.ndarray) -> Record:
-        """The kernels' `Elements`."""
-        return Record(self.start, self.dofs, self.signs, self.matrix_start, matrices)
+    def record(self, kernels: Kernels, size: int) -> Record:
+        """The kernels' `Elements`, in a vector of some size."""
+        return kernels.record(
+            "Elements",
+            count=len(self.sizes),
+            size=size,
+            start=self.start,
+            dofs=self.dofs,
+            signs=self.signs,
+            matrix_start=self.matrix_start,
+        )
 
     def assemble(self, matrices: np.ndarray, size: int) -> csr_array:
         """Add up the cells' matrices."""
@@ -121,6 +131,8 @@ class Topology:
         From the nodes' displacements, the flux of their linear field through each solid facet.
     patches
         The facets that are relaxed with each node. They hold every small loop of flow.
+    tilts
+        On an axisymmetric mesh, the part of each solid facet's flux that its unknown leaves out.
     """
 
     unknowns: Distribution
@@ -132,6 +144,7 @@ class Topology:
     elements: tuple[Elements, Elements]
     linear_flux: csr_array
     patches: csr_array
+    tilts: csr_array | None = None
 
 
 @PETSc.Log.EventDecorator("BiotTopology")
@@ -143,6 +156,10 @@ def mesh_topology(layout: Layout, fixed: np.ndarray, shear: np.ndarray) -> Topol
     others = np.array([np.delete(np.arange(dim + 1), facet) for facet in range(dim + 1)])
     corners = vertices[:, others]  # of each facet
     nodes = _mesh_nodes(layout, areas, corners, np.log(shear))
+    tilts = None
+    if layout.is_axisymmetric:
+        tilts = cell_tilts(layout)
+        areas *= rings.facet_circles(layout.coordinates[vertices])[..., None]
     solid, fluid = np.split(layout.dofs[:count], [-dim - 1], axis=1)
     solid_facets = solid[:, -dim - 1 :]
 
@@ -158,16 +175,22 @@ def mesh_topology(layout: Layout, fixed: np.ndarray, shear: np.ndarray) -> Topol
     rows = np.flatnonzero(places[0] >= 0)
     columns = nodes.dofs[corners[places[0, rows]]].reshape(len(rows), dim * dim)
     fluxes = np.tile(oriented[places[0, rows]] / dim, dim)
+    linear_flux = table_of_rows(rows, columns, (size, size), fluxes)
+    if tilts is not None:
+        cells, sides = np.divmod(places[0, rows], dim + 1)
+        tilts = table_of_rows(rows, solid[cells, : -dim - 1], (size, size), tilts[cells, sides])
+        linear_flux += tilts
     return Topology(
         unknowns=layout,
         fixed=fixed,
         nodes=nodes,
-        volumes=layout.volumes[:count],
+        volumes=layout.measures[:count],
         anchors=table_of_rows(np.arange(count), vertices, (count, len(nodes.points))),
         sides=(_sides(solid_facets, signs, areas, fixed), _sides(fluid, signs, areas, fixed)),
         elements=(_elements(solid, signs), _elements(fluid, signs)),
-        linear_flux=table_of_rows(rows, columns, (size, size), fluxes),
+        linear_flux=linear_flux,
         patches=touching.T.tocsr(),
+        tilts=tilts,
     )
 
 

@@ -1,4 +1,4 @@
-"""Biot's operator, applied cell by cell with no stored matrix."""
+"""Biot's operator, applied cell by cell: in closed form, or from stored element matrices."""
 
 from functools import cached_property
 
@@ -8,25 +8,23 @@ from mpi4py import MPI
 from scipy.sparse import csr_array, eye_array
 
 from firedrake_biot.model.medium import Coefficients
-from firedrake_biot.solvers.kernels import Record
+from firedrake_biot.solvers.kernels import declarations
+from firedrake_biot.solvers.operator.element_matrices import ElementMatrices
 from firedrake_biot.solvers.operator.layout import Layout
 from firedrake_biot.solvers.petsc.sparse import reciprocal
 
 
 def property_table(coefficients: Coefficients, dt: float) -> np.ndarray:
-    """Lay out coefficients as the kernels want them.
+    """Lay out coefficients as the kernels' `Properties`.
 
-    The kernels' fluid unknown is a volume, dt times the flux, so dt appears in the drag alone.
+    The kernels' fluid unknown is a volume, dt times the flux, so dt divides the resistivity.
     """
-    *scalars, resistivity = coefficients
-    drag = resistivity.reshape(len(resistivity), resistivity.shape[1] ** 2) / (dt or 1.0)
-    return np.column_stack([*scalars, drag])
-
-
-def table_coefficients(table: np.ndarray, dim: int) -> Coefficients:
-    """View a `property_table` by name. Its `resistivity` is already divided by dt."""
-    shear, lame, alpha, storage = table[:, :4].T
-    return Coefficients(shear, lame, alpha, storage, table[:, 4:].reshape(-1, dim, dim))
+    count, dim, _ = coefficients.resistivity.shape
+    table = np.empty(count, declarations(dim).dtypes["Properties"])
+    for name in table.dtype.names or ():
+        table[name] = getattr(coefficients, name)
+    table["resistivity"] /= dt or 1.0
+    return table
 
 
 class CellOperator:
@@ -42,11 +40,16 @@ class CellOperator:
         The matrix of any other terms of the form.
     drag
         As in `BiotProblem`.
+    stored, dt
+        Element matrices, and the step to take them for. They replace all `properties` but the
+        storage, and the others then only guide the solver's choices.
 
     Attributes
     ----------
     is_flat
         For each cell, whether its drag is adapted.
+    capacity
+        The storage times the volume of each owned cell.
     """
 
     def __init__(
@@ -56,25 +59,35 @@ class CellOperator:
         properties: np.ndarray,
         extra: PETSc.Mat | None,
         drag: str = "adapted",
+        stored: ElementMatrices | None = None,
+        dt: float = 1.0,
     ) -> None:
         self.layout, self.fixed, self.properties, self.extra = layout, fixed, properties, extra
-        self.coefficients = table_coefficients(properties, layout.dim)
+        self.drag, self.stored, self.dt = drag, stored, dt
         self.fixed_rows = np.flatnonzero(fixed[: layout.owned])
-        self.drag, self.is_flat = drag, np.zeros(len(properties), dtype=bool)
-        self.cells = Record(
-            layout.vertices, layout.dofs, layout.signs, layout.coordinates, properties, self.is_flat
+        self.is_flat = np.zeros(len(properties), dtype=bool)
+        capacities = properties["storage"] * layout.measures
+        self.capacity = capacities[: layout.cell_count]
+        self.cells = layout.kernels.record(
+            "Cells",
+            size=layout.size,
+            vertices=layout.vertices,
+            dofs=layout.dofs,
+            signs=layout.signs,
+            coordinates=layout.coordinates,
+            properties=properties,
+            capacities=capacities,
+            is_flat=self.is_flat,
+            stored=stored and stored.record,
+            drag_scale=1 / (dt or 1.0),
         )
         if drag == "adapted":
-            layout.kernels("mark_flat_cells", self.cells, len(properties))
-
-    @property
-    def capacity(self) -> np.ndarray:
-        """The storage times the volume of each owned cell."""
-        return (self.coefficients.storage * self.layout.volumes)[: self.layout.cell_count]
+            layout.kernels.mark_flat_cells(cells=self.cells)
+        self._add_action = layout.kernels.add_action.bind(cells=self.cells, count=layout.cell_count)
 
     def largest_lame_ratio(self) -> float:
-        """The largest lambda / mu on any rank."""
-        ratios = self.coefficients.lame / self.coefficients.shear
+        """The largest lambda / G on any rank."""
+        ratios = self.properties["lame"] / self.properties["shear"]
         return self.layout.comm.allreduce(ratios.max(initial=0), MPI.MAX)
 
 
@@ -95,10 +108,11 @@ class BiotOperator(CellOperator):
         dt: float,
         extra: PETSc.Mat | None,
         drag: str,
+        stored: ElementMatrices | None = None,
     ) -> None:
         properties = layout.with_fetched(property_table(coefficients, dt))
-        super().__init__(layout, fixed, properties, extra, drag)
-        self.dt = dt
+        super().__init__(layout, fixed, properties, extra, drag, stored, dt)
+        self.coefficients = coefficients
         self.basis = np.where(fixed, 0, layout.basis)[: layout.owned]
         self.basis[layout.solid_count :] *= dt
         self._x, self._y = np.empty(layout.size), np.empty(layout.size)
@@ -108,7 +122,7 @@ class BiotOperator(CellOperator):
         layout, x, y = self.layout, self._x, self._y
         layout.cell_ghosts.fill(x)
         y.fill(0)
-        layout.kernels("add_action", self.cells, layout.cell_count, x, pressure, y, mass)
+        self._add_action(x=x, pressure=pressure, y=y, mass=mass)
         layout.cell_ghosts.add(y)
 
     @PETSc.Log.EventDecorator("BiotMult")
@@ -141,7 +155,7 @@ class BiotOperator(CellOperator):
         """The owned diagonal of the first two blocks, then that of the Schur complement."""
         layout, owned = self.layout, self.layout.owned
         local = np.zeros(layout.size)
-        layout.kernels("add_diagonal", self.cells, layout.cell_count, local)
+        layout.kernels.add_diagonal(cells=self.cells, count=layout.cell_count, diagonal=local)
         layout.cell_ghosts.add(local)
         diagonal = np.concatenate([local[:owned] * self.basis**2, self.capacity])
         if self.extra:
@@ -149,9 +163,13 @@ class BiotOperator(CellOperator):
         local[:owned] = self.basis**2 * reciprocal(diagonal[:owned])
         layout.cell_ghosts.fill(local)
         cells = slice(layout.cell_count)
-        alpha, ones = self.coefficients.alpha[cells], np.ones(layout.dim + 1)
-        diagonal[owned:] += alpha**2 * (local[layout.solid_facets[cells]] @ ones)
-        diagonal[owned:] += local[layout.fluid_facets[cells]] @ ones
+        if self.stored:
+            couplings, inverses = self.stored.couplings[cells], local[layout.dofs[cells]]
+            diagonal[owned:] += np.einsum("ck,ck,ck->c", couplings, couplings, inverses)
+        else:
+            alpha, ones = self.properties["alpha"][cells], np.ones(layout.dim + 1)
+            diagonal[owned:] += alpha**2 * (local[layout.solid_facets[cells]] @ ones)
+            diagonal[owned:] += local[layout.fluid_facets[cells]] @ ones
         diagonal[self.fixed_rows] = 1
         return diagonal
 
@@ -168,7 +186,7 @@ class CondensedOperator(CellOperator):
         source = layout.with_ghosts(x.array_r, layout.cell_ghosts)
         y.set(0)
         with layout.adding_to(y.array_w, layout.cell_ghosts) as sums:
-            layout.kernels("add_action", self.cells, layout.cell_count, source, None, sums, None)
+            self._add_action(x=source, y=sums)
         y.array_w[self.fixed_rows] = 0
         if self.extra:
             self.extra.multAdd(x, y, y)
@@ -179,23 +197,21 @@ class CondensedOperator(CellOperator):
         return self.layout.localise(self.extra) if self.extra else None
 
     @cached_property
-    def _pressure_terms(self) -> np.ndarray:
-        return np.column_stack([self.coefficients.alpha[: self.layout.cell_count], self.capacity])
+    def _alphas(self) -> np.ndarray:
+        return self.properties["alpha"].copy()
 
     def condense(self, mass: np.ndarray, loads: np.ndarray) -> None:
         """Move the right-hand side of the mass balance into `loads`, that of the other rows."""
-        layout, terms = self.layout, self._pressure_terms
+        layout, kernel = self.layout, self.layout.kernels.add_pressure_loads
         with layout.adding_to(loads, layout.cell_ghosts) as sums:
-            layout.kernels("add_pressure_loads", self.cells, layout.cell_count, terms, mass, sums)
+            kernel(cells=self.cells, alphas=self._alphas, mass=mass, loads=sums)
         loads[self.fixed_rows] = 0
 
     def recover(self, mass: np.ndarray, x: np.ndarray, pressure: np.ndarray) -> None:
         """Find the pressure that goes with x, for a right-hand side of the mass balance."""
-        layout, terms = self.layout, self._pressure_terms
+        layout, kernel = self.layout, self.layout.kernels.recover_pressure
         local = layout.with_ghosts(x, layout.cell_ghosts)
-        layout.kernels(
-            "recover_pressure", self.cells, layout.cell_count, terms, mass, local, pressure
-        )
+        kernel(cells=self.cells, alphas=self._alphas, mass=mass, x=local, pressure=pressure)
 
     def assemble(self, chosen: np.ndarray | None = None) -> PETSc.Mat:
         """Return the operator as a sparse matrix, with ones on the diagonal where it is fixed.
@@ -205,7 +221,9 @@ class CondensedOperator(CellOperator):
         layout, width = self.layout, self.layout.dofs.shape[1]
         cells = np.arange(len(layout.dofs)) if chosen is None else np.flatnonzero(chosen)
         values = np.empty((len(cells), width, width))
-        layout.kernels("element_matrices", self.cells, cells.astype(np.int32), len(cells), values)
+        layout.kernels.condensed_matrices(
+            cells=self.cells, chosen=cells.astype(np.int32), matrices=values
+        )
         # PETSc skips negative numbers. Each rank adds the whole of its own rows.
         dofs = layout.dofs[cells]
         columns = np.where(self.fixed, -1, layout.numbers)[dofs]

@@ -1,4 +1,4 @@
-"""A level whose operator is a stored sparse matrix."""
+"""A level whose operator is a sparse matrix."""
 
 from functools import cached_property
 
@@ -6,11 +6,11 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array, vstack
 
-from firedrake_biot.solvers.kernels import Kernels, sparse_record
+from firedrake_biot.solvers.kernels import Kernels
 from firedrake_biot.solvers.petsc.distribution import Distribution, Shared
 
 
-class StoredOperator:
+class SparseOperator:
     """A positive definite matrix, with the patches that smooth it.
 
     Parameters
@@ -18,7 +18,7 @@ class StoredOperator:
     rows, patches
         Those that this rank owns, with global numbers as their columns.
     lame_ratio
-        The largest lambda / mu, which says whether a sweep may be rounded.
+        The largest lambda / G, which says whether a sweep may be rounded.
 
     Attributes
     ----------
@@ -26,7 +26,7 @@ class StoredOperator:
         The owned unknowns, and all others that the rows of the patches read.
     """
 
-    @PETSc.Log.EventDecorator("BiotStored")
+    @PETSc.Log.EventDecorator("BiotSparse")
     def __init__(
         self,
         kernels: Kernels,
@@ -45,14 +45,18 @@ class StoredOperator:
         self.local = Shared(self.comm, self.owned, patches.indices, rows.indices)
         shape = (rows.shape[0], self.local.size)
         self.rows = csr_array((rows.data, self.local.positions(rows.indices), rows.indptr), shape)
-        self.record = sparse_record(self.rows)
-        self.patch_start = patches.indptr.astype(np.int32)
-        self.patch_dofs = self.local.positions(patches.indices)
+        self.patches = kernels.record(
+            "Patches",
+            matrix=kernels.sparse(self.rows),
+            count=patches.shape[0],
+            start=patches.indptr.astype(np.int32),
+            dofs=self.local.positions(patches.indices),
+        )
 
-    @PETSc.Log.EventDecorator("BiotStoredMult")
+    @PETSc.Log.EventDecorator("BiotSparseMult")
     def mult(self, mat: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
         source = self.local.with_ghosts(x.array_r, self.local.ghosts)
-        self.kernels("multiply_rows", self.record, self.owned, source, y.array_w)
+        self.kernels.multiply_rows(matrix=self.patches.matrix, x=source, y=y.array_w)
 
     def assemble(self) -> PETSc.Mat:
         """Return the operator as one of PETSc's sparse matrices."""
@@ -65,12 +69,11 @@ class StoredOperator:
         Ranks that share unknowns relax the patches with those in different stages, and the other
         patches meanwhile. So a sweep is a serial one in another order.
         """
-        local, count = self.local, len(self.patch_start) - 1
-        patches = np.arange(count, dtype=np.int32)
+        local, patches = self.local, np.arange(self.patches.count, dtype=np.int32)
         if (stage_count := local.colours.max() + 1) == 1:
             return [patches]
         is_shared = local.mark(np.arange(local.owned, local.size))
-        on_border = np.logical_or.reduceat(is_shared[self.patch_dofs], self.patch_start[:-1])
+        on_border = np.logical_or.reduceat(is_shared[self.patches.dofs], self.patches.start[:-1])
         stages = np.array_split(patches[~on_border], stage_count - 1)
         stages.insert(local.colours[self.comm.rank], patches[on_border])
         return stages

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Sequence
 
 from firedrake.petsc import PETSc
 
+from firedrake_biot.solvers.cycles.smoother_options import smoother_options
 from firedrake_biot.solvers.petsc.database import Options
 from firedrake_biot.solvers.petsc.factorisation import retry_with_more_workspace
-from firedrake_biot.solvers.petsc.smoother_options import smoother_options
 
 
 def wants_galerkin(options: Options) -> bool:

@@ -1,0 +1,53 @@
+"""Split each cell's energy into the part that its change of volume decides, and the rest."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from firedrake_biot.solvers.levels.solid_fluxes import cell_tilts, outflows
+from firedrake_biot.solvers.operator.cellwise import CondensedOperator
+
+
+class CellTerms(NamedTuple):
+    """The terms of each owned cell of a mesh.
+
+    Attributes
+    ----------
+    bulk, alpha
+        The energy, and the volume of fluid, that go with a unit of the solid's outflow.
+    shears
+        The solid's matrix without that energy.
+    """
+
+    bulk: np.ndarray
+    alpha: np.ndarray
+    shears: np.ndarray
+    drags: np.ndarray
+
+
+def cell_terms(operator: CondensedOperator) -> CellTerms:
+    """Return the terms of an operator, with the whole flux of each facet as its unknown."""
+    layout, count, sides = operator.layout, operator.layout.cell_count, operator.layout.dim + 1
+    properties, measures = operator.properties[:count], layout.measures[:count]
+    solids, drags = np.empty((count, sides**2, sides**2)), np.empty((count, sides, sides))
+    layout.kernels.solid_and_drag(cells=operator.cells, solids=solids, drags=drags)
+    if operator.stored is None:
+        return CellTerms(properties["lame"] / measures, properties["alpha"].copy(), solids, drags)
+
+    bulk, alpha = np.empty(count), np.empty(count)
+    layout.kernels.take_out_bulk(
+        dofs=layout.dofs,
+        fixed=operator.fixed,
+        outflows=outflows(layout, operator.fixed),
+        couplings=operator.stored.couplings,
+        kept=2 * properties["shear"] / (layout.dim * measures),  # as the closed form does
+        solids=solids,
+        bulk=bulk,
+        alpha=alpha,
+    )
+    if layout.is_axisymmetric:
+        is_free = ~operator.fixed[layout.solid_facets[:count]]
+        change = np.tile(np.eye(sides**2), (count, 1, 1))
+        change[:, -sides:, :-sides] = -cell_tilts(layout) * is_free[..., None]
+        solids = change.swapaxes(1, 2) @ solids @ change
+    return CellTerms(bulk, alpha, solids, drags)
