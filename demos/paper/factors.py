@@ -105,7 +105,8 @@ def two_grid_flux(study: Study) -> None:
 
 def _full_quadrature_damping(case: Case) -> dict[str, float]:
     """The paper gives none, and those for reduced quadrature diverge near incompressibility."""
-    cycle = TwoGrid(poisson_ratio=case[0], permeability=case[1], quadrature="full")
+    nu, k = case
+    cycle = TwoGrid(poisson_ratio=nu, permeability=k, quadrature="full")
     return {"mg_levels_damping": optimize_damping(cycle).damping[0]}
 
 
@@ -123,7 +124,7 @@ FULL_QUADRATURE = {
 
 def full_quadrature(study: Study) -> None:
     """Local relaxation fails near incompressibility, unless the quadrature is reduced."""
-    cases = [case for case in study.cases(permeabilities=[1e-6]) if case[1] == 1e-6]
+    cases = [(nu, k) for nu, k in study.cases(permeabilities=[1e-6]) if k == 1e-6]
     rows = []
     for key, quadrature in [*((key, "full") for key in FULL_QUADRATURE), ("vanka", "reduced")]:
         method = FULL_QUADRATURE[key] if quadrature == "full" else PAPER_VANKA
@@ -131,8 +132,8 @@ def full_quadrature(study: Study) -> None:
         iteration = TwoGridIteration(unit_square(), method, quadrature)
         theirs = dict(zip(paper_tables.POISSON_RATIOS, published.FULL_QUADRATURE[key], strict=True))
         if quadrature == "reduced":
-            theirs = {case[0]: VANKA[case].measured for case in cases}
-        cells = [f"{iteration.factor(case, cycles):.3f} ({theirs[case[0]]:.3f})" for case in cases]
+            theirs = {nu: VANKA[nu, k].measured for nu, k in cases}
+        cells = [f"{iteration.factor((nu, k), cycles):.3f} ({theirs[nu]:.3f})" for nu, k in cases]
         rows.append([quadrature, method.name, *cells])
     study.write_table(
         "full-quadrature",

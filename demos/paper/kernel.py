@@ -49,13 +49,14 @@ def _cells(points: np.ndarray) -> Triangulation:
 def draw_local_functions(study: Study) -> None:
     """The three functions around one vertex."""
     mesh = UnitSquareMesh(2, 2)
-    cells = _cells(_sample(mesh, SpatialCoordinate(mesh), 1)[0])
+    corners, _ = _sample(mesh, SpatialCoordinate(mesh), 1)
     figure = Figure(figsize=(10.5, 4), layout="constrained")
     functions = local_functions(mesh, (0.5, 0.5))
     for (name, function), axes in zip(functions.items(), figure.subplots(1, 3), strict=True):
         points, values = _sample(mesh, function, 6)
-        axes.triplot(cells, color="0.7")
-        axes.quiver(*points.T, *(values / abs(values).max()).T, scale=11, minlength=0, color="C0")
+        axes.triplot(_cells(corners), color="0.7")
+        (x, y), (u, v) = points.T, values.T / abs(values).max()
+        axes.quiver(x, y, u, v, scale=11, minlength=0, color="C0")
         axes.set(title=name, aspect="equal")
         axes.set_axis_off()
     study.save("divergence-free-basis", figure)
@@ -68,14 +69,11 @@ def draw_slow_error(study: Study) -> None:
     iteration.factor((0.49, FIGURE_PERMEABILITY), cycles=40)
     error = iteration.error.subfunctions[0]
     points, values = _sample(mesh, error, 1)
-    size = abs(values).max()
-    fields = {
-        "error along x": values[:, 0] / size,
-        "error along y": values[:, 1] / size,
-        "its divergence, near the centre": _sample(mesh, div(error), 1)[1] / size,
-    }
+    _, divergence = _sample(mesh, div(error), 1)
+    titles = ("error along x", "error along y", "its divergence, near the centre")
+    fields = np.vstack([values.T, divergence]) / abs(values).max()
     figure = Figure(figsize=(13, 3.7), layout="constrained")
-    for (title, field), axes in zip(fields.items(), figure.subplots(1, 3), strict=True):
+    for title, field, axes in zip(titles, fields, figure.subplots(1, 3), strict=True):
         colours = axes.tripcolor(
             _cells(points), field, shading="gouraud", cmap="RdBu_r", norm=CenteredNorm()
         )

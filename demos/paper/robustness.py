@@ -17,17 +17,19 @@ def _iterations(study: Study, dim: int, preset: str) -> dict[float, list[int]]:
     """For each Poisson's ratio, the iterations of the other cases."""
     mesh = unit_mesh(dim, 1 if study.quick else 5 - dim)
     thorough = dim == 2 and not study.quick
-    constants = nu, k, modulus = Constant(0.3), Constant(1.0), Constant(inf)
+    moduli = (1e6, inf) if thorough else (inf,)
+    nu, k, modulus = Constant(0.3), Constant(1.0), Constant(inf)
     counts: dict[float, list[int]] = {ratio: [] for ratio in RATIOS}
     for sealed in (False, True) if thorough else (False,):
         problem = footing(mesh, soil(nu, k, modulus), sealed=sealed)
         solver = biot.BiotSolver(problem, solver_parameters=preset)
-        for case in product(RATIOS, (1, 1e-4, 1e-8, 1e-16), (1e6, inf) if thorough else (inf,)):
-            for constant, value in zip(constants, case, strict=True):
-                constant.assign(value)
+        for ratio, permeability, biot_modulus in product(RATIOS, (1, 1e-4, 1e-8, 1e-16), moduli):
+            nu.assign(ratio)
+            k.assign(permeability)
+            modulus.assign(biot_modulus)
             solver.set_state(displacement=(0,) * dim, pressure=0)
             solver.step(1)
-            counts[case[0]].append(solver.iterations)
+            counts[ratio].append(solver.iterations)
     return counts
 
 

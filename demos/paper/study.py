@@ -51,8 +51,9 @@ class Soil:
 
     def become(self, case: Case) -> None:
         """Take the values of a case."""
-        self.poisson_ratio.assign(case[0])
-        self.permeability.assign(case[1])
+        nu, k = case
+        self.poisson_ratio.assign(nu)
+        self.permeability.assign(k)
 
 
 class Method(NamedTuple):
@@ -146,7 +147,8 @@ class Runner:
 
     def _warm_up(self, case: Case, dt: float, start: Mapping[str, Any]) -> None:
         """Compile, and build what depends on the mesh, with a material of no table."""
-        self._restart((0.3, case[1]), start)
+        _, k = case
+        self._restart((0.3, k), start)
         with command_line(self.method.tuning(case)), suppress(biot.ConvergenceError):
             self.solver.step(dt)
         self._compiled = True

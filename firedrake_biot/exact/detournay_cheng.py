@@ -129,7 +129,7 @@ def _decay(q: Complex, r: Array, order: int) -> Complex:
 def _decay_within(q: Complex, r: Array) -> Complex:
     """Return the integral of r K_0(q r) / K_0(q) from 1 to r."""
     is_late = np.abs(q) < 1  # then the two ends of the plain integral cancel
-    late = np.where(is_late, q, 1)
+    late: Complex = np.where(is_late, q, 1)
     from_axis = (r**2 * _k0_moment(late * r) - _k0_moment(late)) * np.exp(late) / bessel_k(late)
     plain = bessel_k(q, 1) / (q * bessel_k(q)) * (1 - r * _decay(q, r, 1))
     return np.where(is_late, from_axis, plain)

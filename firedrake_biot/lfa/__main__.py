@@ -52,7 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         cycles = _cycles(args)
         count = args.dampings
         if count is None:
-            count = cycles[0].sweep_counts[0]
+            count, _ = cycles[0].sweep_counts
         best = optimize_damping(cycles, count=count)
     except InputError as error:
         parser.error(str(error))

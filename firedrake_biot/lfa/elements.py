@@ -43,7 +43,7 @@ class Coefficients(NamedTuple):
 
     @property
     def fixed_stress(self) -> float:
-        """The solid's share of the pressure's Schur complement: alpha^2 / (lambda + mu)."""
+        """The solid's share of the pressure's Schur complement: alpha^2 / (lambda + G)."""
         return self.coupling**2 / (self.dilation + 1)
 
 

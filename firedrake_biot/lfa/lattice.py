@@ -57,7 +57,7 @@ class Unknown(NamedTuple):
 def edge_kinds(triangle: Triangle) -> list[int]:
     """Return 0, 1 or 2 for each edge of a triangle: diagonal, vertical or horizontal."""
     ends = [(triangle[i], triangle[j]) for i, j in EDGE_ENDS]
-    return [1 if a[0] == b[0] else 2 if a[1] == b[1] else 0 for a, b in ends]
+    return [1 if xa == xb else 2 if ya == yb else 0 for (xa, ya), (xb, yb) in ends]
 
 
 def unknowns(triangle: Triangle) -> list[Unknown]:
@@ -106,9 +106,9 @@ class Stencil:
 
 
 def _modes(at: Sequence[Unknown], frequency: Array) -> NDArray[np.complex128]:
-    table = np.array(at)
-    phases = np.exp(1j * (frequency @ table[:, 1:].T))
-    return phases[..., None] * np.eye(KINDS)[table[:, 0].astype(int)]
+    kinds, x, y = np.transpose(at)
+    phases = np.exp(1j * (frequency @ np.array([x, y])))
+    return phases[..., None] * np.eye(KINDS)[kinds.astype(int)]
 
 
 def low_frequencies(samples: int) -> tuple[Array, NDArray[np.intp]]:

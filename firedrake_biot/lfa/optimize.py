@@ -20,7 +20,7 @@ from firedrake_biot.lfa.symbols import CycleSymbols, spectral_radius
 from firedrake_biot.lfa.two_grid import TwoGrid, cycle_symbols
 
 _BOUNDS = (0.05, 10.0)
-_SAMPLED = (0.4, 3.0)  # where local searches start
+_LEAST_START, _GREATEST_START = 0.4, 3.0  # of the local searches
 _SAMPLES_PER_DAMPING = 32
 _STARTS = 3
 _TOLERANCE = 5e-4
@@ -64,6 +64,7 @@ def optimize_damping(cycles: TwoGrid | Iterable[TwoGrid], *, count: int = 1) -> 
         return spectral_radius(symbols.cycle(*split(point), first.sweep_counts))
 
     def worst_first(among: Iterable[TwoGrid], point: Array) -> list[tuple[float, int, TwoGrid]]:
+        """Return each cycle's factor, the frequency that has it, and the cycle."""
         values = [(radii(cycle_symbols(cycle), point), cycle) for cycle in among]
         maxima = [(float(value.max()), int(value.argmax()), cycle) for value, cycle in values]
         return sorted(maxima, key=lambda maximum: -maximum[0])
@@ -72,7 +73,7 @@ def optimize_damping(cycles: TwoGrid | Iterable[TwoGrid], *, count: int = 1) -> 
     in_any_order = all(sweeps % count == 0 for sweeps in first.sweep_counts)
     size = count + first.has_jacobi_damping
     samples = qmc.Halton(size, scramble=False).random(_SAMPLES_PER_DAMPING * size)
-    samples = _SAMPLED[0] * (_SAMPLED[1] / _SAMPLED[0]) ** samples
+    samples = _LEAST_START * (_GREATEST_START / _LEAST_START) ** samples
     if in_any_order:
         samples[:, :count].sort()
     sample_factors = np.zeros(len(samples))
@@ -80,9 +81,9 @@ def optimize_damping(cycles: TwoGrid | Iterable[TwoGrid], *, count: int = 1) -> 
     listed: list[tuple[int, TwoGrid]] = []
     parts: list[CycleSymbols] = []
     point = np.full(size, 0.8)
-    offenders = worst_first([first], point)
+    offenders = [(frequency, cycle) for _, frequency, cycle in worst_first([first], point)]
     while offenders:
-        for _, frequency, cycle in offenders[:_STARTS]:
+        for frequency, cycle in offenders[:_STARTS]:
             listed.append((frequency, cycle))
             parts.append(cycle_symbols(cycle).take([frequency]))
             sample_factors = np.maximum(sample_factors, [radii(parts[-1], x)[0] for x in samples])
@@ -98,7 +99,9 @@ def optimize_damping(cycles: TwoGrid | Iterable[TwoGrid], *, count: int = 1) -> 
         # The cycles on the list are the likely offenders, and their symbols are at hand.
         for among in (dict.fromkeys(cycle for _, cycle in listed), cases):
             maxima = worst_first(among, point)
-            offenders = [case for case in maxima if case[0] > allowed and case[1:] not in listed]
+            offenders = [
+                (i, c) for factor, i, c in maxima if factor > allowed and (i, c) not in listed
+            ]
             if offenders or len(among) == len(cases):
                 break
 

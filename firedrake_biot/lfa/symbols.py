@@ -43,13 +43,13 @@ class CycleSymbols:
 
     def take(self, index: Sequence[int]) -> "CycleSymbols":
         """Return the symbols at some of the frequencies."""
-        return CycleSymbols(*(getattr(self, field.name)[index] for field in fields(self)))
+        return CycleSymbols(**{f.name: getattr(self, f.name)[index] for f in fields(self)})
 
     @classmethod
     def join(cls, parts: Sequence["CycleSymbols"]) -> "CycleSymbols":
         """Stack symbols, which may be of different materials."""
         names = [field.name for field in fields(cls)]
-        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+        return cls(**{name: np.concatenate([getattr(p, name) for p in parts]) for name in names})
 
     def smoother(self, damping: Sequence[float], jacobi_damping: float, sweeps: int) -> Array:
         """Return what some sweeps leave of an error, for each frequency and harmonic."""

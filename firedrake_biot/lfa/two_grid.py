@@ -23,7 +23,7 @@ RELAXATIONS = {"vanka": (2, 2), "braess-sarazin": (1, 1)}
 VARIANTS = ("paper", "flux")
 SCHUR_SOLVES = ("jacobi", "exact")
 QUADRATURES = ("reduced", "full")
-# Nearer to 1/2, rounding errors of lambda / mu times the machine's precision reach the factor.
+# Nearer to 1/2, rounding errors of lambda / G times the machine's precision reach the factor.
 _LARGEST_POISSON_RATIO = 0.5 - 1e-10
 
 
@@ -55,7 +55,7 @@ class TwoGrid:
         How Braess-Sarazin solves for the pressure: one ``"jacobi"`` sweep, or ``"exact"``.
     storage_shift, domain_size
         The cycle is built with 1/M increased by ``storage_shift`` times
-        alpha^2 / (lambda + mu) + dt k / (viscosity domain_size^2), and applied to the true system.
+        alpha^2 / (lambda + G) + dt k / (viscosity domain_size^2), and applied to the true system.
         The domain is 64 h wide by default.
     samples
         The number of low frequencies in each direction. It is even, so that none is zero.
@@ -158,7 +158,8 @@ class TwoGrid:
                 f"and quadrature={self.quadrature!r} with variant={self.variant!r}. Use as many "
                 "sweeps after as before, the variant's own prolongation and reduced quadrature."
             )
-        if self.relaxation == "vanka" and not self._scaling[0].storage:
+        coefficients, _, _ = self._scaling
+        if self.relaxation == "vanka" and not coefficients.storage:
             raise InputError(
                 "With biot_modulus=inf and storage_shift=0 the solver's Vanka patches are "
                 "singular, and the factor is only a limit. Give a positive storage_shift."

@@ -54,7 +54,7 @@ class ParaViewSeries:
             raise InputError("Give either overwrite=True or a time as resume_at.")
         self._folder = self.path.with_suffix("")
         self._overwrite, self._resume_at = overwrite, resume_at
-        self._frames: list[tuple[float, str]] = []
+        self._frames: dict[float, str] = {}  # each one's file, by its time
         self._contents: str | None = None
         self._index_stamp: tuple[int, int] | None = None
 
@@ -88,7 +88,7 @@ class ParaViewSeries:
                 if comm.size > 1:
                     name = f"{stem}.pvtu"
                     _write_xml(self._folder / name, _parallel_grid(grid, pieces))
-                self._write_index([*self._frames, (time, f"{self._folder.name}/{name}")], contents)
+                self._write_index(self._frames | {time: f"{self._folder.name}/{name}"}, contents)
 
     def _make_room(self, time: float, contents: str) -> int:
         """Check a new frame, remove those that it supersedes, and return its number."""
@@ -103,12 +103,12 @@ class ParaViewSeries:
             )
         if not np.isfinite(time):
             raise InputError(f"the time is {time}. Give a finite one.")
-        if frames and time < frames[-1][0]:
+        if frames and time < max(frames):
             raise InputError(
-                f"the time {time} is before its last frame, at {frames[-1][0]}. To go back, "
+                f"the time {time} is before its last frame, at {max(frames)}. To go back, "
                 "open the series again with resume_at."
             )
-        kept = [frame for frame in frames if frame[0] < time]
+        kept = {t: file for t, file in frames.items() if t < time}
         if starting or len(kept) < len(frames):
             self._write_index(kept, contents)  # first, so that it never lists a missing file
             for file, number in self._frame_files().items():
@@ -116,20 +116,20 @@ class ParaViewSeries:
                     file.unlink()
         return len(kept)
 
-    def _earlier_run(self) -> tuple[list[tuple[float, str]], str | None]:
+    def _earlier_run(self) -> tuple[dict[float, str], str | None]:
         """Return the frames to keep from the series on disk, and what they hold."""
         if self._overwrite or not (self.path.exists() or self._frame_files()):
-            return [], None
+            return {}, None
         remedy = "Use another path, or pass overwrite=True to replace it"
         if self._resume_at is None:
             raise InputError(f"it holds an earlier run. {remedy} or resume_at to continue it.")
         try:
             collection = parse(self.path).getroot()[0]
             contents = collection.attrib["contents"]
-            frames = [(float(f.attrib["timestep"]), f.attrib["file"]) for f in collection]
+            frames = {float(f.attrib["timestep"]): f.attrib["file"] for f in collection}
         except (FileNotFoundError, LookupError, ParseError, ValueError):
             raise InputError(f"it is damaged, or another program wrote it. {remedy}.") from None
-        return [frame for frame in frames if frame[0] <= self._resume_at], contents
+        return {t: file for t, file in frames.items() if t <= self._resume_at}, contents
 
     def _frame_files(self) -> dict[Path, int]:
         """Return our files in the folder, with their frame numbers."""
@@ -137,9 +137,9 @@ class ParaViewSeries:
         matches = ((file, ours.fullmatch(file.name)) for file in self._folder.glob("*"))
         return {file: int(match[1]) for file, match in matches if match}
 
-    def _write_index(self, frames: list[tuple[float, str]], contents: str) -> None:
+    def _write_index(self, frames: dict[float, str], contents: str) -> None:
         collection = Element("Collection", contents=contents)
-        for time, file in frames:
+        for time, file in frames.items():
             SubElement(collection, "DataSet", timestep=repr(time), file=file)
         _write_xml(self.path, collection)
         self._frames, self._contents, self._index_stamp = frames, contents, self._stamp()

@@ -127,7 +127,7 @@ def plot_history(
     log_time
         Use a logarithmic axis for time, which leaves out time zero.
     """
-    columns = history.columns(*([names] if isinstance(names, str) else names))
+    columns = history.columns(names) if isinstance(names, str) else history.columns(*names)
     if not columns:
         raise InputError("The history is empty. Append to it before you plot it.")
     shown = history.times > (0 if log_time else -np.inf)
