@@ -1,7 +1,7 @@
 RUN := scripts/with-firedrake
 WORKERS ?= 2
 
-.PHONY: help demo test lint api wheel-check bench bench-quick bench-unrefined bench-memory paper paper-quick
+.PHONY: help demo test lint docs wheel-check bench bench-quick bench-unrefined bench-memory paper paper-quick
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s %s\n", $$1, $$2 }' Makefile
@@ -16,8 +16,10 @@ test: ## Run the tests (ARGS=tests/exact picks some)
 lint: ## Check style and types
 	@$(RUN) --test sh -ec 'python3 -m ruff check; python3 -m ruff format --check; python3 -m mypy'
 
-api: ## Write docs/api.md from the docstrings
-	@$(RUN) python3 scripts/write_api.py
+docs: ## Build the manual as a site, in out/site (installs MkDocs)
+	@$(RUN) python3 scripts/install_requirements.py docs
+	@NO_MKDOCS_2_WARNING=1 $(RUN) python3 -m mkdocs build
+	@echo "To read and search it: python3 -m http.server --bind 127.0.0.1 -d out/site"
 
 wheel-check: ## Build a wheel and run the README's script with it
 	@$(RUN) python3 scripts/check_wheel.py

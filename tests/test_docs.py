@@ -1,7 +1,6 @@
-"""The manual's code runs, its links lead somewhere, and its reference is current."""
+"""The manual's code runs, and its links lead somewhere. `make docs` checks their anchors too."""
 
 import re
-import runpy
 import sys
 from pathlib import Path
 from types import ModuleType
@@ -40,8 +39,3 @@ def test_links_lead_somewhere(page):
 def test_the_readme_lists_every_page():
     readme = PAGES["README.md"].read_text()
     assert [page for page in PAGES if page != "README.md" and f"]({page})" not in readme] == []
-
-
-def test_the_reference_is_current():
-    current = runpy.run_path(str(ROOT / "scripts/write_api.py"))["page"]()
-    assert PAGES["docs/api.md"].read_text() == current, "Run `make api`."

@@ -21,7 +21,7 @@ jobs:
       PIP_BREAK_SYSTEM_PACKAGES: "1" # the image has no virtual environment
     steps:
       - uses: actions/checkout@v4
-      - name: Lint, check the wheel and test
+      - name: Lint, build the manual, check the wheel and test
         run: .ci/run
 
   image:

@@ -1,7 +1,8 @@
 """Problems with known solutions, in NumPy and SciPy alone.
 
-Each class takes the material by the keywords of `Material`, and has the methods
-``pressure(points, time)`` and ``displacement(points, time)``.
+Each class is a `Solution`, with the methods ``pressure(points, time)`` and
+``displacement(points, time)``. All but `AnisotropicMandel` are `Isotropic`, and take the material
+by the keywords of `Material`.
 
 Examples
 --------

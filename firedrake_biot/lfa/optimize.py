@@ -28,7 +28,7 @@ _DECIMALS = 3
 
 
 class Optimum(NamedTuple):
-    """The best dampings, the largest factor that they give, and the cycle that has it."""
+    """The best `damping` and `jacobi_damping`, their largest `factor`, and its cycle, `worst`."""
 
     damping: tuple[float, ...]
     jacobi_damping: float | None
