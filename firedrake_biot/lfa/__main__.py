@@ -100,7 +100,7 @@ def _cycles(args: argparse.Namespace) -> list[TwoGrid]:
     values: dict[str, Any] = {name: getattr(args, name) or defaults[name] for name in _QUANTITIES}
     if missing := [_flag(name) for name in values if not values[name]]:
         raise InputError(f"Give {', '.join(missing)}, or use --preset-range.")
-    shift = args.storage_shift
+    usual_shift = petsc_options.DEFAULT_STORAGE_SHIFT[args.variant]
     return [
         TwoGrid(
             **dict(zip(values, case, strict=True)),
@@ -108,9 +108,7 @@ def _cycles(args: argparse.Namespace) -> list[TwoGrid]:
             variant=args.variant,
             schur=args.schur,
             sweeps=None if args.sweeps is None else (args.sweeps, args.sweeps),
-            storage_shift=petsc_options.DEFAULT_STORAGE_SHIFT[args.variant]
-            if shift is None
-            else shift,
+            storage_shift=usual_shift if args.storage_shift is None else args.storage_shift,
             domain_size=args.domain_size,
             samples=args.samples,
         )

@@ -99,9 +99,7 @@ def optimize_damping(cycles: TwoGrid | Iterable[TwoGrid], *, count: int = 1) -> 
         # The cycles on the list are the likely offenders, and their symbols are at hand.
         for among in (dict.fromkeys(cycle for _, cycle in listed), cases):
             maxima = worst_first(among, point)
-            offenders = [
-                (i, c) for factor, i, c in maxima if factor > allowed and (i, c) not in listed
-            ]
+            offenders = [(i, c) for rho, i, c in maxima if rho > allowed and (i, c) not in listed]
             if offenders or len(among) == len(cases):
                 break
 
