@@ -18,6 +18,7 @@ _MODULES = {
     "mesh_hierarchy": "mesh.hierarchy",
     "read_mesh": "mesh.formats.read",
     "Material": "model.material",
+    "Law": "model.law",
     "BiotProblem": "model.problem",
     "Displacement": "model.conditions",
     "Drain": "model.conditions",

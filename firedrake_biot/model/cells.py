@@ -2,34 +2,44 @@
 
 from functools import cached_property
 from math import factorial
+from typing import NamedTuple
 
 import numpy as np
 import ufl
 from firedrake import (
+    INC,
     Function,
     FunctionSpace,
     MeshGeometry,
+    TensorFunctionSpace,
     TestFunction,
     VectorFunctionSpace,
     assemble,
 )
 from mpi4py import MPI
-from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
-from firedrake_biot.errors import InputError
 from firedrake_biot.model.dirichlet import Tags, boundary_nodes
-from firedrake_biot.model.spaces import coefficient_per_flux, facet_nodes
+from firedrake_biot.model.spaces import Space, coefficient_per_flux, facet_nodes
 from firedrake_biot.model.values import is_zero
 
 # Firedrake's facet coefficients count outwards, or inwards, in this pattern on the reference cell.
 _REFERENCE_SIGNS = {2: (1, -1, 1), 3: (1, -1, 1, -1)}
 
 
+class Simplices(NamedTuple):
+    """The shapes of some cells, as `Cells` has them."""
+
+    offsets: np.ndarray
+    gradients: np.ndarray
+    volumes: np.ndarray
+
+
 class Cells:
     """Some of a rank's own cells, or all. Arrays are indexed by cell, then by vertex or facet.
 
-    Facet i is opposite vertex i.
+    Facet i is opposite vertex i. `sizes`, `area_vectors` and `fluxes` are those of the mesh itself.
+    `volumes`, `areas` and `outflows` are those of the body that it stands for.
     """
 
     def __init__(self, mesh: MeshGeometry, indices: np.ndarray | None = None) -> None:
@@ -38,7 +48,12 @@ class Cells:
         self.vertices = mesh.coordinates.function_space().cell_node_list[self.indices]
         self.corners = mesh.coordinates.dat.data_ro_with_halos[self.vertices]
         self._determinants = np.linalg.det(self.corners[:, 1:] - self.corners[:, :1])
-        self.volumes = abs(self._determinants) / factorial(self.dim)
+        self.sizes = abs(self._determinants) / factorial(self.dim)
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        """The volumes."""
+        return self.sizes
 
     @cached_property
     def centres(self) -> np.ndarray:
@@ -59,7 +74,22 @@ class Cells:
     @cached_property
     def area_vectors(self) -> np.ndarray:
         """The outward normals times the areas of the facets."""
-        return -self.dim * self.volumes[:, None, None] * self.gradients
+        return -self.dim * self.sizes[:, None, None] * self.gradients
+
+    @cached_property
+    def areas(self) -> np.ndarray:
+        """The areas of the facets."""
+        return np.linalg.norm(self.area_vectors, axis=2)
+
+    @cached_property
+    def to_facets(self) -> np.ndarray:
+        """The vectors from the centroid to the facets' centres of area."""
+        return -self.offsets / self.dim
+
+    @cached_property
+    def flow(self) -> Simplices:
+        """The cells in which Darcy's drag is reckoned."""
+        return Simplices(self.offsets, self.gradients, self.volumes)
 
     def barycentric(self, point: np.ndarray) -> np.ndarray:
         """The coordinates of one point in each cell."""
@@ -70,19 +100,30 @@ class Cells:
         signs = np.sign(self._determinants)[:, None] * _REFERENCE_SIGNS[self.dim]
         return coefficient_per_flux(field.function_space()) * signs
 
-    def outflows(self, field: Function) -> np.ndarray:
-        """The outward flux of a displacement or a Darcy velocity through each facet."""
+    def fluxes(self, field: Function) -> np.ndarray:
+        """The integral of a displacement's or a velocity's outward component over each facet."""
         nodes = facet_nodes(field.function_space())[self.indices]
         return field.dat.data_ro_with_halos[nodes] / self.outward_coefficients(field)
 
-    def vertex_nodes(self, displacement: Function) -> np.ndarray:
+    def outflows(self, field: Function) -> np.ndarray:
+        """The volume that a displacement or a Darcy velocity takes out through each facet."""
+        return self.fluxes(field)
+
+    def mean_gradient(self, at_vertices: np.ndarray, bubbles: np.ndarray) -> np.ndarray:
+        """The mean gradient, 3 x 3, of a linear field plus bubbles with given means on facets."""
+        return in_3d((at_vertices - self.dim * bubbles).swapaxes(1, 2) @ self.gradients)
+
+    def weighted(self, form: ufl.Form) -> ufl.Form:
+        """Turn integrals over the mesh into integrals over the body."""
+        return form
+
+    def vertex_nodes(self, V: Space) -> np.ndarray:
         """The node of each component of a displacement at each vertex."""
-        nodes = displacement.function_space().cell_node_list[self.indices, : -self.dim - 1]
-        return nodes.reshape(self.corners.shape)
+        return V.cell_node_list[self.indices, : -self.dim - 1].reshape(self.corners.shape)
 
 
 class Facets:
-    """The tagged facets of a rank's own cells. An interior facet is listed once for each side.
+    """Some facets of a rank's own cells. An interior facet is listed once for each side.
 
     Attributes
     ----------
@@ -90,13 +131,23 @@ class Facets:
         The cell of each facet, and which of that cell's facets it is.
     """
 
-    def __init__(self, mesh: MeshGeometry, tags: Tags) -> None:
+    def __init__(self, cells: Cells, sides: np.ndarray) -> None:
+        self.mesh, self.cells, self.sides = cells.mesh, cells, sides
+        self.keys = cells.indices * (cells.dim + 1) + sides
+
+    @classmethod
+    def tagged(cls, mesh: MeshGeometry, tags: Tags) -> "Facets":
+        """Those with some tags, or "on_boundary"."""
         W = FunctionSpace(mesh, "RT", 1)
-        tagged = np.zeros(W.node_count, dtype=bool)
-        tagged[boundary_nodes(W, tags)] = True
-        indices, self.sides = np.nonzero(tagged[facet_nodes(W)[: mesh.cell_set.size]])
-        self.mesh, self.cells = mesh, Cells(mesh, indices)
-        self.keys = indices * (self.cells.dim + 1) + self.sides
+        is_tagged = np.zeros(W.node_count, dtype=bool)
+        is_tagged[boundary_nodes(W, tags)] = True
+        indices, sides = np.nonzero(is_tagged[facet_nodes(W)[: mesh.cell_set.size]])
+        return cls(Cells(mesh, indices), sides)
+
+    def marked_in(self, cells: Cells) -> np.ndarray:
+        """For each facet of some cells, whether it is one of these."""
+        width = cells.dim + 1
+        return np.isin(cells.indices[:, None] * width + np.arange(width), self.keys)
 
     def pick(self, table: np.ndarray) -> np.ndarray:
         """Choose each facet's entry from a table over `cells` and their facets."""
@@ -107,27 +158,51 @@ class Facets:
         return self.mesh.comm.allreduce(values.sum(axis=0))
 
     @cached_property
-    def areas(self) -> np.ndarray:
-        """The lengths or areas."""
+    def sizes(self) -> np.ndarray:
+        """The lengths or areas in the mesh."""
         return np.linalg.norm(self.pick(self.cells.area_vectors), axis=1)
+
+    @cached_property
+    def areas(self) -> np.ndarray:
+        """The areas in the body."""
+        return self.pick(self.cells.areas)
 
     @cached_property
     def normals(self) -> np.ndarray:
         """The unit normals, which point out of `cells`."""
-        return self.pick(self.cells.area_vectors) / self.areas[:, None]
+        return self.pick(self.cells.area_vectors) / self.sizes[:, None]
 
     @cached_property
     def centres(self) -> np.ndarray:
         """The centroids."""
         return self.cells.centres - self.pick(self.cells.offsets) / self.cells.dim
 
+    @cached_property
+    def is_corner(self) -> np.ndarray:
+        """For each vertex of the facet's cell, whether it is one of the facet's."""
+        return np.arange(self.cells.dim + 1) != self.sides[:, None]
+
+    def fluxes(self, field: Function) -> np.ndarray:
+        """Each facet's entry of `Cells.fluxes`."""
+        return self.pick(self.cells.fluxes(field))
+
     def outflows(self, field: Function) -> np.ndarray:
-        """The outward flux of a displacement or a Darcy velocity through each facet."""
+        """Each facet's entry of `Cells.outflows`."""
         return self.pick(self.cells.outflows(field))
 
-    def nodes(self, field: Function) -> np.ndarray:
-        """The node of a displacement or a Darcy velocity on each facet."""
-        return self.pick(facet_nodes(field.function_space())[self.cells.indices])
+    def vertex_sums(self, V: Space, values: np.ndarray) -> np.ndarray:
+        """Add up values, by facet, vertex and component, at the nodes of a displacement."""
+        sums = Function(V.collapse()).dat
+        added = np.broadcast_to(values * self.is_corner[:, :, None], self.cells.corners.shape)
+        np.add.at(sums.data_wo_with_halos, self.cells.vertex_nodes(V), added)
+        sums.local_to_global_begin(INC)
+        sums.local_to_global_end(INC)
+        sums.halo_valid = False
+        return sums.data_ro_with_halos.copy()
+
+    def nodes(self, space: Space) -> np.ndarray:
+        """The node of a displacement, a Darcy velocity or a trace on each facet."""
+        return self.pick(facet_nodes(space)[self.cells.indices])
 
     def integrals(self, value: Expr, measure: ufl.Measure) -> np.ndarray:
         """Integrate a scalar or a vector over each facet, with a measure that covers them all."""
@@ -137,8 +212,13 @@ class Facets:
         tested = ufl.inner(value, TestFunction(T))
         if measure.integral_type() == "interior_facet":
             tested = ufl.avg(tested)
-        values = assemble(tested * measure).dat.data_ro_with_halos
-        return values[self.pick(T.cell_node_list[self.cells.indices])]
+        return assemble(self.cells.weighted(tested * measure)).dat.data_ro_with_halos[self.nodes(T)]
+
+
+def in_3d(tensors: np.ndarray) -> np.ndarray:
+    """Pad a tensor of each cell with zeros."""
+    missing = 3 - tensors.shape[1]
+    return np.pad(tensors, [(0, 0), (0, missing), (0, missing)])
 
 
 def bounding_box(mesh: MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
@@ -155,59 +235,12 @@ def diameter(mesh: MeshGeometry) -> float:
     return float(np.linalg.norm(high - low))
 
 
-class Location:
-    """A point, and the cells that hold it: several if it lies on a facet, an edge or a vertex.
-
-    Attributes
-    ----------
-    cells, count
-        Those that this rank owns, and how many there are on all ranks.
-    """
-
-    def __init__(self, mesh: MeshGeometry, point: ArrayLike, what: str) -> None:
-        self.point = _as_point(point, mesh.geometric_dimension, what)
-        rounding = 8 * np.spacing(abs(self.point).max())
-        near = Cells(mesh, _cells_near(mesh, self.point, 1e-8 * diameter(mesh) + rounding))
-        slack = 1e-8 + rounding * np.linalg.norm(near.gradients, axis=2)
-        self.cells = Cells(mesh, near.indices[(near.barycentric(self.point) >= -slack).all(axis=1)])
-        self.count = mesh.comm.allreduce(len(self.cells.indices))
-        if not self.count:
-            low, high = bounding_box(mesh)
-            raise InputError(
-                f"{what} is at {self.point.tolist()}, outside the mesh, which lies between "
-                f"{low.tolist()} and {high.tolist()}. Give a point inside it or on its boundary."
-            )
-
-    def surroundings(self) -> Cells:
-        """The owned cells that share a vertex with one that holds the point, on whichever rank."""
-        mesh = self.cells.mesh
-        corners = np.concatenate(mesh.comm.allgather(self.cells.corners))
-        corners = corners.reshape(-1, self.cells.dim)
-        points = mesh.coordinates.dat.data_ro_with_halos
-        near = np.flatnonzero(((points >= corners.min(0)) & (points <= corners.max(0))).all(axis=1))
-        is_corner = np.zeros(len(points), dtype=bool)
-        is_corner[near] = (points[near, None] == corners).all(axis=2).any(axis=1)
-        vertices = mesh.coordinates.function_space().cell_node_list[: mesh.cell_set.size]
-        return Cells(mesh, np.unique(np.flatnonzero(is_corner[vertices]) // vertices.shape[1]))
-
-    def mean(self, values: np.ndarray) -> np.ndarray:
-        """Average a value of each cell over all ranks."""
-        return self.cells.mesh.comm.allreduce(values.sum(axis=0)) / self.count
-
-
-def _as_point(point: ArrayLike, dim: int, what: str) -> np.ndarray:
-    try:
-        coordinates = np.array(point, dtype=float)
-    except (TypeError, ValueError):
-        coordinates = np.empty(0)
-    if coordinates.shape != (dim,) or not np.isfinite(coordinates).all():
-        raise InputError(f"{what} is at {point!r}, which is not a point. Give {dim} numbers.")
-    return coordinates
-
-
-def _cells_near(mesh: MeshGeometry, point: np.ndarray, margin: float) -> np.ndarray:
-    """The owned cells whose bounding boxes come within `margin` of a point."""
-    offsets = mesh.coordinates.dat.data_ro_with_halos - point
-    beyond = np.packbits(np.hstack([offsets > margin, offsets < -margin]), axis=1)[:, 0]
-    vertices = mesh.coordinates.function_space().cell_node_list[: mesh.cell_set.size]
-    return np.flatnonzero(np.bitwise_and.reduce(beyond[vertices], axis=1) == 0)
+def cell_function(mesh: MeshGeometry, values: np.ndarray, name: str) -> Function:
+    """Return a Function with a given scalar, vector or tensor in each owned cell."""
+    if values.ndim == 3:
+        space = TensorFunctionSpace(mesh, "DG", 0, shape=values.shape[1:])
+    else:
+        space = (FunctionSpace if values.ndim == 1 else VectorFunctionSpace)(mesh, "DG", 0)
+    function = Function(space, name=name)
+    function.dat.data_wo[:] = values
+    return function

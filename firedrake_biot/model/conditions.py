@@ -5,7 +5,7 @@ fluid is sealed.
 """
 
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 import ufl
@@ -16,9 +16,12 @@ from ufl.core.expr import Expr
 
 from firedrake_biot.errors import InputError
 from firedrake_biot.mesh.tags import Ids, boundary_tags, interior_tags
+from firedrake_biot.model.body import Body
 from firedrake_biot.model.cells import Facets
 from firedrake_biot.model.dirichlet import DisplacementBC, NormalBC, Tags, boundary_measure
 from firedrake_biot.model.edges import EdgedData, has_edges
+from firedrake_biot.model.geometry import resized
+from firedrake_biot.model.law import unit_strains, voigt_stress
 from firedrake_biot.model.spaces import Space, mesh_of
 from firedrake_biot.model.values import (
     FixedAttributes,
@@ -30,9 +33,6 @@ from firedrake_biot.model.values import (
     uniform_value,
 )
 
-if TYPE_CHECKING:
-    from firedrake_biot.model.problem import BiotProblem
-
 NORMAL, TANGENTIAL, FLUID = "the normal motion", "the tangential motion", "the fluid"
 
 Fields = tuple[Expr, Expr, Expr]
@@ -41,7 +41,9 @@ Fields = tuple[Expr, Expr, Expr]
 class Condition(FixedAttributes):
     """What every condition has.
 
-    A subclass overrides any of `dirichlet_bcs`, `traction`, `load` and `operator`.
+    A subclass overrides any of `dirichlet_bcs`, `traction`, `load` and `operator`. The motions that
+    it holds and its reaction follow from those. It writes its terms as in plane strain or in 3D:
+    the problem weights them for axisymmetry.
     """
 
     governs: ClassVar[frozenset[str]]
@@ -53,6 +55,10 @@ class Condition(FixedAttributes):
     """Whether it lets the pressure drive fluid out."""
     needs_solver: ClassVar[bool] = False
     """Whether it is more than a right-hand side and DirichletBCs."""
+    moves_as_one: ClassVar[bool] = False
+    """Whether its facets share one normal displacement, which the solver finds."""
+    is_interior: ClassVar[bool] = False
+    """Whether it lies on interior facets, which drain from both sides at the pressure `value`."""
 
     def __init__(self, value: Value, ids: Ids) -> None:
         self.value, self.ids = value, ids
@@ -75,7 +81,9 @@ class Condition(FixedAttributes):
 
     def integrand(self, mesh: MeshGeometry) -> Expr:
         """The value for an integral with `measure`, which is right even if it jumps in a facet."""
-        return self._integrand("value", self.expression(mesh), mesh)
+        # A load works on the bubbles. The others see a facet's mean, in axisymmetry a weighted one.
+        degree = mesh.geometric_dimension if self.is_load else 1
+        return self._integrand("value", self.expression(mesh), mesh, degree)
 
     def expressions(self, mesh: MeshGeometry) -> list[Expr]:
         """All its data in UFL."""
@@ -90,20 +98,31 @@ class Condition(FixedAttributes):
         """The coefficients that the condition fixes."""
         return []
 
-    def traction(self, problem: "BiotProblem", u: Expr | None = None) -> Expr | None:
+    def traction(self, problem: Body, u: Expr | None = None) -> Expr | None:
         """The traction that it applies other than by fixing coefficients, at a displacement."""
         return None
 
-    def load(self, Z: Space, problem: "BiotProblem", dt: Expr) -> ufl.Form | int:
+    def load(self, Z: Space, problem: Body, dt: Expr) -> ufl.Form | int:
         """The term that the condition adds to the right-hand side."""
         traction, (v, _, _) = self.traction(problem), TestFunctions(Z)
         return 0 if traction is None else dot(traction, v) * self.measure(problem.mesh)
 
-    def operator(
-        self, problem: "BiotProblem", trial: Fields, test: Fields, dt: Expr
-    ) -> ufl.Form | int:
+    def operator(self, problem: Body, trial: Fields, test: Fields, dt: Expr) -> ufl.Form | int:
         """The term that the condition adds to the left-hand side."""
         return 0
+
+    def given_pressure(self, mesh: MeshGeometry) -> Expr | None:
+        """The pore pressure on its facets, if it says what that is."""
+        return None
+
+    def outlet_resistance(self, mesh: MeshGeometry) -> float:
+        """The most pressure that it takes to drive a unit Darcy velocity out, if it `drains`."""
+        return 0.0
+
+    def at_rest(self, mesh: MeshGeometry) -> Self:
+        """Return this support with no motion prescribed, but with its operator: springs stay."""
+        zero = np.zeros(self.expression(mesh).ufl_shape)
+        return self._copy_with(value=zero, operator=self.operator)
 
     def _fix(self, kind: type[DirichletBC], V: Space, value: Expr) -> list[DirichletBC]:
         return [kind(V, 0 if is_zero(self.value) else value, self.tags(mesh_of(V)))]
@@ -115,12 +134,10 @@ class Condition(FixedAttributes):
     def _edged(self) -> dict[str, EdgedData]:
         return {}
 
-    def _integrand(self, what: str, value: Expr, mesh: MeshGeometry) -> Expr:
+    def _integrand(self, what: str, value: Expr, mesh: MeshGeometry, degree: int) -> Expr:
         if not has_edges(value):
             return value
         if what not in self._edged:
-            # A load works on the bubbles. The other conditions see only the mean of each facet.
-            degree = mesh.geometric_dimension if self.is_load else 0
             self._edged[what] = EdgedData(value, self._name(what), mesh, self.tags(mesh), degree)
         return self._edged[what].integrand
 
@@ -143,10 +160,10 @@ class NormalDisplacement(Condition):
     def dirichlet_bcs(self, Z: Space) -> list[DirichletBC]:
         return self._fix(NormalBC, Z.sub(0), self.integrand(mesh_of(Z)))
 
-    def traction(self, problem: "BiotProblem", u: Expr | None = None) -> Expr | None:
+    def traction(self, problem: Body, u: Expr | None = None) -> Expr | None:
         # The reaction is uniform on each facet, so it cannot hold a stress that grows with depth.
-        stress, n = problem.known_stress, ufl.FacetNormal(problem.mesh)
-        return None if stress is None else dot(n, stress * n) * n
+        known, n = problem.known_traction(), ufl.FacetNormal(problem.mesh)
+        return None if known is None else dot(n, known) * n
 
 
 class Roller(NormalDisplacement):
@@ -176,36 +193,62 @@ class TangentialDisplacement(Condition):
         # One point leaves nothing to optimise, and in 3D trying takes minutes.
         return super().measure(mesh)(metadata={"quadrature_degree": 1, "mode": "vanilla"})
 
-    def traction(self, problem: "BiotProblem", u: Expr | None = None) -> Expr:
+    def traction(self, problem: Body, u: Expr | None = None) -> Expr:
         mesh = problem.mesh
         traction = self._penalty(problem, self.expression(mesh))
-        if (stress := problem.known_stress) is not None:
-            traction += _tangential(stress * ufl.FacetNormal(mesh), mesh)
-        if u is not None:
-            traction += self._shear(problem, u) - self._penalty(problem, u)
-        return traction
+        if (known := problem.known_traction()) is not None:
+            traction += _tangential(known, mesh)
+        return traction if u is None else traction - self._holding(problem, u)
 
-    def load(self, Z: Space, problem: "BiotProblem", dt: Expr) -> ufl.Form | int:
+    def load(self, Z: Space, problem: Body, dt: Expr) -> ufl.Form | int:
         mesh, (v, _, _) = problem.mesh, TestFunctions(Z)
         symmetry = dot(self._shear(problem, v), self.expression(mesh))
         return (dot(self.traction(problem), v) - symmetry) * self.measure(mesh)
 
-    def operator(
-        self, problem: "BiotProblem", trial: Fields, test: Fields, dt: Expr
-    ) -> ufl.Form | int:
+    def operator(self, problem: Body, trial: Fields, test: Fields, dt: Expr) -> ufl.Form | int:
+        self._check_coupling(problem)
         u, v = trial[0], test[0]
-        holding = dot(self._penalty(problem, u) - self._shear(problem, u), v)
-        return (holding - dot(self._shear(problem, v), u)) * self.measure(problem.mesh)
+        work = dot(self._holding(problem, u), v) - dot(self._shear(problem, v), u)
+        return work * self.measure(problem.mesh)
+
+    def _holding(self, problem: Body, u: Expr) -> Expr:
+        return self._penalty(problem, u) - self._shear(problem, u)
 
     @staticmethod
-    def _shear(problem: "BiotProblem", u: Expr) -> Expr:
-        stress = 2 * problem.medium.on_facets(problem.medium.coefficients.shear) * sym(grad(u))
-        return _tangential(stress * ufl.FacetNormal(problem.mesh), problem.mesh)
+    def _shear(problem: Body, u: Expr) -> Expr:
+        medium = problem.medium
+        if medium.stiffness is None:
+            stress = 2 * medium.on_facets(medium.moduli.shear) * sym(grad(u))
+        else:
+            stress = voigt_stress(medium.on_facets(medium.stiffness), problem.geometry.strain(u))
+        traction = resized(stress, problem.geometry.dim) * ufl.FacetNormal(problem.mesh)
+        return _tangential(traction, problem.mesh)
 
-    def _penalty(self, problem: "BiotProblem", u: Expr) -> Expr:
-        mesh, shear = problem.mesh, problem.medium.on_facets(problem.medium.coefficients.shear)
-        stiffness = 2 * shear * ufl.FacetArea(mesh) / ufl.CellVolume(mesh)
+    def _penalty(self, problem: Body, u: Expr) -> Expr:
+        mesh, medium = problem.mesh, problem.medium
+        modulus = 2 * medium.on_facets(medium.moduli.shear)
+        if medium.stiffness is not None:
+            # The square of the stiffest shear over the stiffness of the bubbles, or more.
+            stiffness = medium.on_facets(medium.stiffness)
+            units = (voigt_stress(stiffness, unit) for unit in unit_strains())
+            squares = sum(ufl.inner(ufl.dev(stress), ufl.dev(stress)) for stress in units)
+            modulus = ufl.max_value(modulus, squares / (2 * modulus))
+        stiffness = modulus * ufl.FacetArea(mesh) / ufl.CellVolume(mesh)
         return self._PENALTY * stiffness * _tangential(u, mesh)
+
+    def _check_coupling(self, problem: Body) -> None:
+        """The pressure has no term here, so it must not shear the wall."""
+        if not problem.medium.properties["biot_coefficient"].ufl_shape:
+            return
+        facets, dim = problem.geometry.facets(self.tags(problem.mesh)), problem.geometry.dim
+        alpha = problem.medium.biot_tensors(facets.cells.indices)[:, :dim, :dim]
+        pushes = np.einsum("fij,fj->fi", alpha, facets.normals)
+        pushes -= (pushes * facets.normals).sum(axis=1, keepdims=True) * facets.normals
+        if facets.total(abs(pushes).max(axis=1, initial=0) > 1e-8):
+            raise InputError(
+                f"{self!r} is on a wall that lies aslant to the axes of the tensor "
+                "biot_coefficient. Use a Displacement there, or a scalar biot_coefficient."
+            )
 
 
 def _tangential(vector: Expr, mesh: MeshGeometry) -> Expr:
@@ -219,7 +262,7 @@ class Traction(Condition):
     governs = frozenset({NORMAL, TANGENTIAL})
     is_vector = is_load = True
 
-    def traction(self, problem: "BiotProblem", u: Expr | None = None) -> Expr:
+    def traction(self, problem: Body, u: Expr | None = None) -> Expr:
         return self.integrand(problem.mesh)
 
 
@@ -229,19 +272,19 @@ class NormalTraction(Condition):
     governs = frozenset({NORMAL})
     is_load = True
 
-    def traction(self, problem: "BiotProblem", u: Expr | None = None) -> Expr:
+    def traction(self, problem: Body, u: Expr | None = None) -> Expr:
         return self.integrand(problem.mesh) * ufl.FacetNormal(problem.mesh)
 
 
 class RigidPlate(Condition):
     """Press a frictionless plate on the flat boundary `ids`. It neither bends nor tilts.
 
-    `force` is a scalar, positive when it presses, and in 2D for each unit of thickness. The plate's
-    motion is a result: see `BiotSolver.normal_displacement`.
+    `force` is a scalar, positive when it presses, and in plane strain for each unit of thickness.
+    The plate's motion is a result: see `BiotSolver.normal_displacement`.
     """
 
     governs = frozenset({NORMAL})
-    is_load = needs_solver = True
+    is_load = needs_solver = moves_as_one = True
 
     def __init__(self, force: Value, ids: Ids) -> None:
         super().__init__(force, ids)
@@ -249,10 +292,10 @@ class RigidPlate(Condition):
     def expression(self, mesh: MeshGeometry) -> Expr:
         return as_uniform(self.value, self._name("force"))
 
-    def traction(self, problem: "BiotProblem", u: Expr | None = None) -> Expr:
+    def traction(self, problem: Body, u: Expr | None = None) -> Expr:
         # Only the resultant counts: the solver adds whatever reactions keep the plate flat.
         mesh = problem.mesh
-        facets = Facets(mesh, self.tags(mesh))
+        facets = problem.geometry.facets(self.tags(mesh))
         area = facets.total(facets.areas)
         mean_normal = facets.total(facets.areas[:, None] * facets.normals) / area
         if mesh.comm.allreduce((abs(facets.normals - mean_normal) > 1e-5).any(), MPI.LOR):
@@ -268,11 +311,14 @@ class Pressure(Condition):
     governs = frozenset({FLUID})
     drains = True
 
-    def load(self, Z: Space, problem: "BiotProblem", dt: Expr) -> ufl.Form | int:
+    def load(self, Z: Space, problem: Body, dt: Expr) -> ufl.Form | int:
         if is_zero(self.value):
             return 0
         mesh, (_, r, _) = problem.mesh, TestFunctions(Z)
         return -dt * self.integrand(mesh) * dot(r, ufl.FacetNormal(mesh)) * self.measure(mesh)
+
+    def given_pressure(self, mesh: MeshGeometry) -> Expr | None:
+        return self.expression(mesh)
 
 
 class Leakage(Pressure):
@@ -294,12 +340,18 @@ class Leakage(Pressure):
     def expressions(self, mesh: MeshGeometry) -> list[Expr]:
         return [self.expression(mesh), self.leakance]
 
+    def given_pressure(self, mesh: MeshGeometry) -> None:
+        return None
+
+    def outlet_resistance(self, mesh: MeshGeometry) -> float:
+        return 1 / self.least_leakance(mesh)
+
     def least_leakance(self, mesh: MeshGeometry) -> float:
         """The least mean of the leakance over a facet, or NaN if any is not finite."""
         if is_uniform(self.leakance):
             means = uniform_value(self.leakance)
         else:
-            facets = Facets(mesh, self.tags(mesh))
+            facets = Facets.tagged(mesh, self.tags(mesh))
             means = facets.integrals(self._leakance(mesh), self.measure(mesh)) / facets.areas
         least = np.where(np.isfinite(means), means, np.nan).min(initial=np.inf)
         return float(np.min(mesh.comm.allgather(least)))
@@ -312,14 +364,12 @@ class Leakage(Pressure):
                 "finite. For a sealed boundary give no condition, and for a drained one Pressure."
             )
 
-    def operator(
-        self, problem: "BiotProblem", trial: Fields, test: Fields, dt: Expr
-    ) -> ufl.Form | int:
+    def operator(self, problem: Body, trial: Fields, test: Fields, dt: Expr) -> ufl.Form | int:
         mesh, n = problem.mesh, ufl.FacetNormal(problem.mesh)
         return dt / self._leakance(mesh) * dot(trial[1], n) * dot(test[1], n) * self.measure(mesh)
 
     def _leakance(self, mesh: MeshGeometry) -> Expr:
-        return self._integrand("leakance", self.leakance, mesh)
+        return self._integrand("leakance", self.leakance, mesh, degree=0)
 
 
 class Flux(Condition):
@@ -335,10 +385,13 @@ class Drain(Condition):
     """Hold the pore pressure at `value` on the interior facets `ids`. Both sides drain into it."""
 
     governs = frozenset({FLUID})
-    drains = needs_solver = True
+    drains = needs_solver = is_interior = True
 
     def tags(self, mesh: MeshGeometry) -> tuple[int, ...]:
         return interior_tags(mesh, self.ids)
+
+    def given_pressure(self, mesh: MeshGeometry) -> Expr:
+        return self.expression(mesh)
 
     def dirichlet_bcs(self, Z: Space) -> list[DirichletBC]:
         # The terms of `Drains` stand in for this flux.

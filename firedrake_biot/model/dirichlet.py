@@ -56,21 +56,25 @@ class NormalBC(DirichletBC):
 
     @property
     def function_arg(self) -> Expr:
-        if self._detector is not None and self._detector.changed():
-            self._evaluate()
-        return self._field
+        return self.field()
 
     @function_arg.setter
     def function_arg(self, value: Any) -> None:
         V, value = self.function_space(), ufl.as_ufl(value)
-        self._value, self._field, self._detector = value, value, None
+        self.value, self._field, self._detector = value, value, None
         in_space = isinstance(value, Function) and value.function_space() == V
         if not (in_space or isinstance(value, ufl.classes.Zero)):
             self._field = Function(V)
             self._detector = ChangeDetector([value, mesh_of(V).coordinates], V.comm)
 
+    def field(self) -> Expr:
+        """Zero, or a Function in `V` that has the present value."""
+        if self._detector is not None and self._detector.changed():
+            self._evaluate()
+        return self._field
+
     def _evaluate(self) -> None:
-        self._set_fluxes(self._value)
+        self._set_fluxes(self.value)
 
     def _set_fluxes(self, normal_component: Expr) -> None:
         V = self.function_space()
@@ -92,8 +96,8 @@ class DisplacementBC(NormalBC):
         return boundary_nodes(self.function_space(), self.sub_domain)
 
     def _evaluate(self) -> None:
-        set_vertex_values(self._field, self._value)
-        self._set_fluxes(ufl.dot(self._value, ufl.FacetNormal(mesh_of(self.function_space()))))
+        set_vertex_values(self._field, self.value)
+        self._set_fluxes(ufl.dot(self.value, ufl.FacetNormal(mesh_of(self.function_space()))))
 
 
 class SealedBC(DirichletBC):

@@ -22,8 +22,10 @@ from firedrake import MeshGeometry
 from numpy.linalg import inv
 from ufl.core.expr import Expr
 
-from firedrake_biot.model.cells import Cells
-from firedrake_biot.model.medium import Coefficients, Medium
+from firedrake_biot.model.cells import Cells, Simplices
+from firedrake_biot.model.geometry import Geometry, entries
+from firedrake_biot.model.law import Coefficients
+from firedrake_biot.model.medium import Medium
 
 DRAGS = ("adapted", "plain")
 FLAT = 3.0  # the flatness at which the drag starts to adapt; a regular simplex has 1
@@ -49,6 +51,14 @@ def plain_bulge(arms: np.ndarray, resistivity: np.ndarray) -> np.ndarray:
     """The mean of R w . w in each cell, for a flux with no mean and a unit divergence."""
     dim = arms.shape[-1]
     return (arms @ resistivity * arms).sum(axis=(1, 2)) / (dim**2 * (dim + 1) * (dim + 2))
+
+
+def plain_shape(cells: Simplices, resistivity: np.ndarray) -> DragShape:
+    """Return the drag of the Raviart-Thomas element itself."""
+    count, _, dim = cells.offsets.shape
+    return DragShape(
+        np.zeros((count, dim)), plain_bulge(cells.offsets, resistivity), np.ones(count)
+    )
 
 
 def adapted_shape(
@@ -88,12 +98,11 @@ class CellDrag:
         """Return the terms of the drag in some cells."""
         resistivity = self._follow_material().resistivity
         if cells not in self._shapes:
-            arms, resistivity = cells.offsets, resistivity[cells.indices]
+            flow, resistivity = cells.flow, resistivity[cells.indices]
             if self._flat is None:
-                bulge = plain_bulge(arms, resistivity)
-                shape = DragShape(np.zeros_like(cells.centres), bulge, np.ones_like(bulge))
+                shape = plain_shape(flow, resistivity)
             else:
-                shape = adapted_shape(arms, cells.gradients, resistivity, inv(resistivity))
+                shape = adapted_shape(flow.offsets, flow.gradients, resistivity, inv(resistivity))
             self._shapes[cells] = shape
         return self._shapes[cells]
 
@@ -124,31 +133,18 @@ def _flat_cells(mesh: MeshGeometry, resistivity: np.ndarray) -> np.ndarray:
     return np.flatnonzero(trace * minors > FLAT * dim**2 * determinant)
 
 
-def centroid_offset(mesh: MeshGeometry) -> Expr:
-    """The position, counted from the centroid of its cell."""
-    dim = mesh.geometric_dimension
-    centroid = ufl.as_vector([1 / (dim + 1)] * dim)
-    return ufl.Jacobian(mesh) * (ufl.classes.CellCoordinate(mesh) - centroid)
-
-
-def darcy_drag(w: Expr, r: Expr, resistivity: Expr, drag: str) -> Expr:
-    """mu_f K^-1 w . r, as it is if `drag` is "plain", or else adapted to flat cells."""
-    if drag == "plain":
+def darcy_drag(w: Expr, r: Expr, resistivity: Expr, drag: str, geometry: Geometry) -> Expr:
+    """The resistivity times w . r, as it is if `drag` is "plain", or else adapted to flat cells."""
+    if drag == "plain" and not geometry.is_axisymmetric:
         return ufl.dot(ufl.dot(resistivity, w), r)
-    mesh = ufl.domain.extract_unique_domain(w)
-    dim = mesh.geometric_dimension
-    arms = (np.eye(dim + 1, dim, -1) - 1 / (dim + 1)) @ _entries(ufl.Jacobian(mesh).T)
-    gradients = np.vstack([-np.ones(dim), np.eye(dim)]) @ _entries(ufl.JacobianInverse(mesh))
-    shape = adapted_shape(arms, gradients, _entries(resistivity), _entries(ufl.inv(resistivity)))
-    lever = ufl.as_vector(list(shape.offset[0])) - centroid_offset(mesh) / dim
-    w_moved, r_moved = (flux + lever * ufl.div(flux) for flux in (w, r))
-    bulging = shape.bulge[0] * ufl.div(w) * ufl.div(r)
-    return ufl.dot(ufl.dot(resistivity, w_moved), r_moved) + bulging
-
-
-def _entries(tensor: Expr) -> np.ndarray:
-    """A UFL tensor as an array of its scalars, for one cell."""
-    entries = np.empty((1, *tensor.ufl_shape), dtype=object)
-    for index in np.ndindex(tensor.ufl_shape):
-        entries[(0, *index)] = tensor[index]
-    return entries
+    cell, resistivities = geometry.flow_simplex(), entries(resistivity)
+    if drag == "plain":
+        shape = plain_shape(cell, resistivities)
+    else:
+        mobilities = entries(ufl.inv(resistivity))
+        shape = adapted_shape(cell.offsets, cell.gradients, resistivities, mobilities)
+    offset = ufl.as_vector(shape.offset[0].tolist())
+    (w_mean, w_divergence), (r_mean, r_divergence) = map(geometry.flux_moments, (w, r))
+    w_moved, r_moved = w_mean + offset * w_divergence, r_mean + offset * r_divergence
+    bulging = shape.bulge[0] * w_divergence * r_divergence
+    return cell.volumes[0] * (ufl.dot(ufl.dot(resistivity, w_moved), r_moved) + bulging)

@@ -11,25 +11,17 @@ side depends on the state only through `_moments`.
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import ufl
 from firedrake import Constant, Function, TensorFunctionSpace, VectorFunctionSpace
 from ufl.core.expr import Expr
 
-from firedrake_biot.model.cells import Cells, Facets
-from firedrake_biot.model.conditions import Drain
+from firedrake_biot.model.body import Body
+from firedrake_biot.model.cells import Facets
+from firedrake_biot.model.conditions import Condition, Fields
 from firedrake_biot.model.spaces import data_degree
 from firedrake_biot.model.values import is_uniform, uniform_value
-
-if TYPE_CHECKING:
-    from firedrake_biot.model.problem import BiotProblem
-
-
-def _moments(w: Expr, p: Expr) -> Expr:
-    """The pressure, the velocity and its divergence, to be taken at the centre of a cell."""
-    return ufl.as_vector([p, *w, ufl.div(w)])
 
 
 class DrainLabel(Constant):
@@ -45,34 +37,39 @@ class Drains:
 
     Attributes
     ----------
-    cells
-        The cells that have a drained facet.
+    facets, cells
+        The drained facets, and the cells that have one.
     """
 
-    def __init__(self, problem: "BiotProblem", drains: Sequence[Drain]) -> None:
-        mesh, width = problem.mesh, problem.mesh.geometric_dimension + 2
-        self._medium, self._gravity, self._drag = problem.medium, problem.gravity, problem.cell_drag
-        self.tags = tuple(tag for drain in drains for tag in drain.tags(mesh))
+    def __init__(self, body: Body, drains: Sequence[Condition]) -> None:
+        mesh, geometry, width = body.mesh, body.geometry, body.geometry.dim + 2
+        self._medium, self._gravity, self._drag = body.medium, body.gravity, body.cell_drag
+        self.tags = tuple(int(tag) for drain in drains for tag in drain.tags(mesh))
         self._parts = [
-            (drain.integrand(mesh), drain.tags(mesh), Facets(mesh, drain.tags(mesh)))
+            (drain.integrand(mesh), drain.tags(mesh), geometry.facets(drain.tags(mesh)))
             for drain in drains
         ]
-        self.cells = Cells(mesh, np.unique(Facets(mesh, self.tags).cells.indices))
-        self._drained = np.zeros(self.cells.vertices.shape, dtype=bool)
-        for _, _, facets in self._parts:
-            self._drained[self._places(facets)] = True
+        self.facets = geometry.facets(self.tags)
+        self.cells = geometry.cells(np.unique(self.facets.cells.indices))
+        self._drained = self.facets.marked_in(self.cells)
         self._coupling = Function(TensorFunctionSpace(mesh, "DG", 0, shape=(width, width)))
         self._load = Function(VectorFunctionSpace(mesh, "DG", 0, dim=width))
-        self._dx = ufl.dx(domain=mesh, degree=0)
+        self._dx = geometry.centroid_measure
 
-    def operator(self, w: Expr, p: Expr, r: Expr, q: Expr) -> ufl.Form:
+    def operator(self, fields: Fields, tests: Fields) -> ufl.Form:
         """The term that the drains add to the left-hand side, divided by dt."""
-        coupled = ufl.dot(_moments(r, q), self._coupling * _moments(w, p))
+        (_, w, p), (_, r, q) = fields, tests
+        coupled = ufl.dot(self._moments(r, q), self._coupling * self._moments(w, p))
         return -DrainLabel(self.tags) * coupled * self._dx
 
     def load(self, r: Expr, q: Expr) -> ufl.Form:
         """The term that the drains add to the right-hand side, divided by dt."""
-        return -ufl.dot(_moments(r, q), self._load) * self._dx
+        return -ufl.dot(self._moments(r, q), self._load) * self._dx
+
+    def _moments(self, w: Expr, p: Expr) -> Expr:
+        """The pressure, the mean velocity and its divergence."""
+        velocity, divergence = self._medium.geometry.flux_moments(w)
+        return ufl.as_vector([p, *velocity, divergence])
 
     def update(self) -> None:
         """Follow the present material and pressures."""
@@ -80,17 +77,17 @@ class Drains:
         resistivity = self._medium.arrays().resistivity[cells.indices]
         # On a cell, psi = (x - opposite vertex) / (dim * volume).
         offset, bulge, _ = self._drag.shape(cells)
-        levers = cells.offsets / dim - offset[:, None]
+        levers = cells.flow.offsets / dim - offset[:, None]
         pulled = levers @ resistivity
         drag = pulled @ levers.swapaxes(1, 2) + bulge[:, None, None]
-        drag /= cells.volumes[:, None, None]
+        drag /= cells.flow.volumes[:, None, None]
         both = drained[:, :, None] & drained[:, None, :]
         self._conductance = both * np.linalg.inv(np.where(both, drag, drag * np.eye(dim + 1)))
         spreading = np.einsum("cfi,ci->cf", pulled, offset) - bulge[:, None]
         self._drive = np.dstack([np.ones(drained.shape), pulled, spreading])
         self._resisting = self._pressures()
         weights = self._medium.fluid_weights(self._gravity, cells.indices)
-        self._resisting += np.einsum("cfi,ci->cf", cells.offsets, weights) / dim
+        self._resisting -= np.einsum("cfi,ci->cf", cells.to_facets, weights)
 
         tested = self._drive.swapaxes(1, 2) @ self._conductance / cells.volumes[:, None, None]
         self._coupling.dat.data[cells.indices] = tested @ self._drive
@@ -99,8 +96,8 @@ class Drains:
     def outflows(self, flux: Function, pressure: Function) -> np.ndarray:
         """The flow from each of `cells` into the drain on each of its facets, or zero."""
         cells = self.cells
-        others = cells.outflows(flux) / cells.volumes[:, None]
-        velocity = -np.einsum("cf,cfi->ci", others, cells.offsets) / cells.dim
+        others = cells.outflows(flux) / cells.flow.volumes[:, None]
+        velocity = -np.einsum("cf,cfi->ci", others, cells.flow.offsets) / cells.dim
         moments = np.column_stack([pressure.dat.data_ro[cells.indices], velocity, others.sum(1)])
         drop = np.einsum("cfm,cm->cf", self._drive, moments) - self._resisting
         return np.einsum("cfg,cg->cf", self._conductance, drop)

@@ -132,11 +132,11 @@ class _Region:
         self._normals = None
         if tags is None:
             cells = Cells(mesh)
-            self._dim, self._cells, self.sizes = dim, cells.indices, cells.volumes
+            self._dim, self._cells, self.sizes = dim, cells.indices, cells.sizes
             self._sides, self._frames = np.zeros_like(cells.indices), self._reference[None]
         else:
-            facets = Facets(mesh, tags)
-            self._dim, self._cells, self.sizes = dim - 1, facets.cells.indices, facets.areas
+            facets = Facets.tagged(mesh, tags)
+            self._dim, self._cells, self.sizes = dim - 1, facets.cells.indices, facets.sizes
             self._sides, self._normals = facets.sides, facets.normals
             self._frames = np.array([np.delete(self._reference, i, 0) for i in range(dim + 1)])
         self._whole = Shards.whole(len(self._cells), self._dim)

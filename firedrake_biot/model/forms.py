@@ -3,22 +3,28 @@
 Darcy's law is multiplied by dt and the mass balance by -dt, which makes the system symmetric.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import ufl
-from firedrake import Constant, Function, MeshGeometry, TestFunctions, TrialFunctions
-from ufl import cell_avg, div, dot, grad, inner, sym
+from firedrake import Constant, Function, TestFunctions, TrialFunctions
+from ufl import dot, inner
 from ufl.core.expr import Expr
 
 from firedrake_biot.errors import InputError, check_choice
+from firedrake_biot.model.conditions import Fields
 from firedrake_biot.model.drag import DRAGS, darcy_drag
-from firedrake_biot.model.medium import Coefficients, Materials, Medium
-from firedrake_biot.model.spaces import Space, check_space, data_degree, mesh_of
+from firedrake_biot.model.geometry import Geometry
+from firedrake_biot.model.law import (
+    Coefficients,
+    Moduli,
+    fluid_content,
+    isotropic_stiffness,
+    swelling,
+    voigt_strain,
+)
+from firedrake_biot.model.medium import Materials, Medium
+from firedrake_biot.model.problem import BiotProblem
+from firedrake_biot.model.spaces import Space, check_space, mesh_of
 from firedrake_biot.model.values import Value, as_data, is_uniform, uniform_value
-
-if TYPE_CHECKING:
-    from firedrake_biot.model.problem import BiotProblem
 
 QUADRATURES = ("reduced", "full")
 
@@ -27,46 +33,75 @@ class FormLabel(Constant):
     """A factor of one that tells a preconditioner what the integral that holds it was made from.
 
     Unlike an attribute of the form, it survives sums and derivatives.
+
+    Attributes
+    ----------
+    is_closed_form
+        Whether `medium.arrays()` says all that there is to say of the integrals.
     """
 
     def __init__(self, medium: Medium, dt: Expr, quadrature: str, drag: str) -> None:
         super().__init__(1.0)
         self.medium, self.dt, self.quadrature, self.drag = medium, dt, quadrature, drag
+        self.geometry = medium.geometry
+        self.is_closed_form = medium.is_isotropic and not medium.geometry.is_axisymmetric
         self.integrals: tuple[ufl.Integral, ...] = ()
 
 
-def elasticity(u: Expr, v: Expr, shear: Expr, lame: Expr, quadrature: str = "reduced") -> Expr:
-    """2 mu eps(u) : eps(v) + lambda div u div v, with the divergence projected if "reduced"."""
-    dilation = div(u) * div(v) if quadrature == "full" else cell_avg(div(u)) * cell_avg(div(v))
-    return 2 * shear * inner(sym(grad(u)), sym(grad(v))) + lame * dilation
+def elasticity(u: Expr, v: Expr, moduli: Moduli, geometry: Geometry, quadrature: str) -> Expr:
+    """2 G eps(u) : eps(v) + lambda div u div v, with the mean divergence if "reduced"."""
+    dilation = geometry.divergence(u)
+    if quadrature == "reduced":
+        dilation = geometry.mean(dilation)
+    return inner(moduli.stress(geometry.strain(u), dilation), geometry.strain(v))
 
 
-def fluid_content(u: Expr, p: Expr, coefficients: Coefficients) -> Expr:
-    """alpha div u + p / M, the volume of fluid gained by a unit volume of the medium."""
-    return coefficients.alpha * div(u) + coefficients.storage * p
+def departure_from_isotropy(u: Expr, v: Expr, medium: Medium) -> Expr:
+    """What the materials' own laws add to `elasticity`.
+
+    They act on the mean strain of each cell, so however stiff they are they lock no bubble.
+    """
+    geometry = medium.geometry
+
+    def mean_strain(displacement: Expr) -> Expr:
+        entries = voigt_strain(geometry.strain(displacement))
+        return ufl.as_vector([each if each == 0 else geometry.mean(each) for each in entries])
+
+    excess = medium.stiffness - isotropic_stiffness(medium.moduli)
+    return dot(excess * mean_strain(u), mean_strain(v))
 
 
-def step_integrand(
-    Z: Space, coefficients: Coefficients, dt: Expr, quadrature: str, drag: str
-) -> Expr:
-    """The integrand of `bilinear_form`, for any coefficients that are constant in each cell."""
-    (u, w, p), (v, r, q) = TrialFunctions(Z), TestFunctions(Z)
-    momentum = elasticity(u, v, coefficients.shear, coefficients.lame, quadrature)
-    momentum -= coefficients.alpha * p * div(v)
-    darcy = darcy_drag(w, r, coefficients.resistivity, drag) - p * div(r)
-    mass = (fluid_content(u, p, coefficients) + dt * div(w)) * q
-    return momentum + dt * darcy - mass
+def stored_fluid(u: Expr, p: Expr, coefficients: Coefficients, geometry: Geometry) -> Expr:
+    """The volume of fluid that a unit volume of the medium has gained."""
+    return fluid_content(swelling(geometry.strain(u), coefficients.alpha), p, coefficients.storage)
 
 
-def exact_measure(Z: Space) -> ufl.Measure:
-    """The cheapest measure that integrates `step_integrand` exactly."""
-    mesh = mesh_of(Z)
-    return ufl.dx(domain=mesh, degree=2 * (mesh.geometric_dimension - 1))
+def step_terms(
+    fields: Fields,
+    tests: Fields,
+    coefficients: Coefficients,
+    dt: Expr,
+    geometry: Geometry,
+    label: FormLabel,
+) -> ufl.Form:
+    """The terms of a step for an isotropic solid, with coefficients that are constant in a cell."""
+    (u, w, p), (v, r, q) = fields, tests
+    moduli = Moduli(coefficients.shear, coefficients.lame)
+    momentum = elasticity(u, v, moduli, geometry, label.quadrature)
+    momentum -= p * swelling(geometry.strain(v), coefficients.alpha)
+    darcy = darcy_drag(w, r, coefficients.resistivity, label.drag, geometry)
+    darcy -= p * geometry.divergence(r)
+    mass = (stored_fluid(u, p, coefficients, geometry) + dt * geometry.divergence(w)) * q
+    return (momentum + dt * darcy - mass) * geometry.operator_measure
 
 
-def data_measure(mesh: MeshGeometry) -> ufl.Measure:
-    """The measure for loads and sources."""
-    return ufl.dx(domain=mesh, degree=data_degree(mesh))
+def medium_terms(fields: Fields, tests: Fields, label: FormLabel) -> ufl.Form:
+    """All the terms of a step that the medium gives, under their label."""
+    medium, geometry = label.medium, label.geometry
+    form = step_terms(fields, tests, medium.coefficients, label.dt, geometry, label)
+    if medium.stiffness is not None:
+        form += departure_from_isotropy(fields[0], tests[0], medium) * geometry.centroid_measure
+    return geometry.weighted(label * form)
 
 
 def as_time_step(dt: Value) -> Expr:
@@ -110,13 +145,12 @@ def bilinear_form(
     check_choice("drag", drag, DRAGS)
     medium = material if isinstance(material, Medium) else Medium(mesh_of(Z), material)
     label = FormLabel(medium, as_time_step(dt), quadrature, drag)
-    integrand = step_integrand(Z, medium.coefficients, label.dt, quadrature, drag)
-    form = label * integrand * exact_measure(Z)
+    form = medium_terms(TrialFunctions(Z), TestFunctions(Z), label)
     label.integrals = form.integrals()
     return form
 
 
-def linear_form(Z: Space, problem: "BiotProblem", dt: Value, previous: Function) -> ufl.Form:
+def linear_form(Z: Space, problem: BiotProblem, dt: Value, previous: Function) -> ufl.Form:
     """Return the right-hand side of one backward Euler step.
 
     Parameters
@@ -133,40 +167,72 @@ def linear_form(Z: Space, problem: "BiotProblem", dt: Value, previous: Function)
     """
     check_space(Z, problem.mesh)
     problem.require_plain_conditions()
-    return sum(load_terms(Z, problem, as_time_step(dt)), stored_fluid(Z, problem, previous))
+    loads = load_terms(Z, problem, as_time_step(dt))
+    return sum(loads, -_storage_term(Z, problem, ufl.split(previous)))
 
 
-def stored_fluid(Z: Space, problem: "BiotProblem", previous: Function) -> ufl.Form:
-    """The part of the right-hand side that the state at the start of the step gives."""
-    (u, _, p), (_, _, q) = ufl.split(previous), TestFunctions(Z)
-    return -fluid_content(u, p, problem.medium.coefficients) * q * exact_measure(Z)
-
-
-def load_terms(Z: Space, problem: "BiotProblem", dt: Expr) -> list[ufl.Form]:
-    """The rest of the right-hand side that goes with `step_operator`."""
-    (v, r, q), dx, terms = TestFunctions(Z), data_measure(problem.mesh), []
+def load_terms(Z: Space, problem: BiotProblem, dt: Expr) -> list[ufl.Form]:
+    """The terms of a step that depend on no state."""
+    (v, r, q), geometry, terms = TestFunctions(Z), problem.geometry, []
+    dx = geometry.data_measure
     if problem.body_force is not None:
         terms.append(dot(problem.body_force, v) * dx)
     if problem.injection is not None:
         terms.append(-dt * problem.injection * q * dx)
     if problem.gravity is not None:
-        properties = problem.medium.properties
-        terms.append(properties["density"] * dot(problem.gravity, v) * dx)
-        terms.append(dt * properties["fluid_density"] * dot(problem.gravity, r) * dx)
+        properties, gravity = problem.medium.properties, problem.gravity
+        terms.append(properties["density"] * dot(gravity, v) * dx)
+        terms.append(dt * properties["fluid_density"] * dot(gravity, geometry.transport(r)) * dx)
     if (stress := problem.known_stress) is not None:
-        terms.append(-inner(stress, sym(grad(v))) * dx)
+        terms.append(-inner(stress, geometry.strain(v)) * dx)
     if problem.drains is not None:
         terms.append(dt * problem.drains.load(r, q))
     terms += [condition.load(Z, problem, dt) for condition in problem.bcs]
-    return [term for term in terms if isinstance(term, ufl.Form) and term.arguments()]
+    return [geometry.weighted(term) for term in terms if _has_arguments(term)]
 
 
-def step_operator(Z: Space, problem: "BiotProblem", dt: Expr, drag: str) -> ufl.Form:
-    """`bilinear_form`, with the terms of the conditions that have any."""
-    trial, test = TrialFunctions(Z), TestFunctions(Z)
-    form = bilinear_form(Z, problem.medium, dt, drag=drag)
-    if problem.drains is not None:
-        form += dt * problem.drains.operator(*trial[1:], *test[1:])
-    for condition in problem.bcs:
-        form += condition.operator(problem, trial, test, dt)
-    return form
+class StepForm:
+    """The equations of one step of a problem: their residual and its linearisation.
+
+    The residual is `internal(state, previous)` less the `load_terms`, which are kept apart since
+    each is assembled only when its data change.
+
+    Parameters
+    ----------
+    stores_fluid
+        False for the steady state.
+    """
+
+    def __init__(
+        self, Z: Space, problem: BiotProblem, dt: Expr, drag: str, stores_fluid: bool
+    ) -> None:
+        self._Z, self._problem, self._dt, self._stores_fluid = Z, problem, dt, stores_fluid
+        self.drag = drag
+        self._of_medium = bilinear_form(Z, problem.medium, dt, drag=drag)
+        self.linearisation = self._of_medium + self.added_terms(TrialFunctions(Z))
+
+    def internal(self, state: Function, previous: Function) -> ufl.Form:
+        """The part of the residual that follows the state, and that at the start of the step."""
+        residual = ufl.action(self._of_medium, state) + self.added_terms(ufl.split(state))
+        if self._stores_fluid:
+            residual += _storage_term(self._Z, self._problem, ufl.split(previous))
+        return residual
+
+    def added_terms(self, fields: Fields) -> ufl.Form:
+        """The terms that are not those of `bilinear_form`."""
+        problem, tests, dt = self._problem, TestFunctions(self._Z), self._dt
+        terms = [condition.operator(problem, fields, tests, dt) for condition in problem.bcs]
+        if problem.drains is not None:
+            terms.append(dt * problem.drains.operator(fields, tests))
+        form = problem.geometry.weighted(sum(filter(_has_arguments, terms), ufl.Form([])))
+        return form if self._stores_fluid else form + _storage_term(self._Z, problem, fields)
+
+
+def _storage_term(Z: Space, problem: BiotProblem, fields: Fields) -> ufl.Form:
+    (u, _, p), (_, _, q), geometry = fields, TestFunctions(Z), problem.geometry
+    content = stored_fluid(u, p, problem.medium.coefficients, geometry)
+    return geometry.weighted(content * q * geometry.operator_measure)
+
+
+def _has_arguments(term: ufl.Form | int) -> bool:
+    return isinstance(term, ufl.Form) and bool(term.arguments())

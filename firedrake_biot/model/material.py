@@ -1,73 +1,25 @@
 """The properties of a porous medium and its fluid."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from math import inf
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 from typing_extensions import Unpack
 
 from firedrake_biot.errors import InputError
+from firedrake_biot.model.anisotropy import Anisotropic, bedded_stiffness
+from firedrake_biot.model.law import Law, check_law
+from firedrake_biot.model.ranges import range_fault
 from firedrake_biot.model.values import Value, as_expression, as_numbers
 
-
-class _Range(NamedTuple):
-    holds: Callable[[np.ndarray], np.ndarray]
-    rule: str
-
-
-_POSITIVE = _Range(lambda x: (x > 0) & (x < inf), "positive and finite")
-_NOT_NEGATIVE = _Range(lambda x: (x >= 0) & (x < inf), "finite and not negative")
-_FRACTION = _Range(lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
-_MODULUS = _Range(lambda x: x > 0, "positive, or math.inf for an incompressible constituent")
-_RANGES = {
-    "youngs_modulus": _POSITIVE,
-    "poisson_ratio": _Range(
-        lambda x: (x > -1) & (x < 0.5 - 0.999e-9),  # any nearer, and rounding spoils the answer
-        "above -1 and below 0.5 by 1e-9 or more. For an incompressible solid, 0.4999999 is safe",
-    ),
-    "permeability": _Range(
-        _POSITIVE.holds, "positive and finite. For a tight layer, a tiny value such as 1e-25 works"
-    ),
-    "viscosity": _POSITIVE,
-    "biot_coefficient": _FRACTION,
-    "biot_modulus": _MODULUS,
-    "density": _NOT_NEGATIVE,
-    "fluid_density": _NOT_NEGATIVE,
-    "shear_modulus": _POSITIVE,
-    "bulk_modulus": _POSITIVE,
-    "hydraulic_conductivity": _POSITIVE,
-    "fluid_unit_weight": _POSITIVE,
-    "porosity": _FRACTION,
-    "fluid_compressibility": _NOT_NEGATIVE,
+_CONDUCTING = ([(), (2, 2), (3, 3)], "a scalar, or a 2 x 2 or 3 x 3 tensor")
+_SHAPES: dict[str, tuple[list[Any], str]] = {
+    "permeability": _CONDUCTING,
+    "hydraulic_conductivity": _CONDUCTING,
+    "biot_coefficient": ([(), (3, 3)], "a scalar, or a 3 x 3 tensor, in 2D too"),
+    "stiffness": ([(6, 6)], "a 6 x 6 matrix in Voigt's order, in 2D too"),
 }
-
-
-def range_fault(name: str, values: np.ndarray) -> str | None:
-    """Describe the first of `values`, scalars or square tensors, that `name` may not take."""
-    if values.ndim == 3:
-        return _tensor_fault(name, values)
-    bad = ~_RANGES[name].holds(values)
-    if bad.any():
-        return f"{name} takes the value {values[bad][0]:.15g}, but must be {_RANGES[name].rule}."
-    return None
-
-
-def _tensor_fault(name: str, tensors: np.ndarray) -> str | None:
-    bad, cause = ~np.isfinite(tensors).all(axis=(1, 2)), "finite"
-    if not bad.any():
-        asymmetry = abs(tensors - tensors.swapaxes(1, 2)).max(axis=(1, 2))
-        bad, cause = asymmetry > 1e-10 * abs(tensors).max(axis=(1, 2)), "symmetric"
-    if not bad.any():
-        minors = [np.linalg.det(tensors[:, :n, :n]) for n in range(1, tensors.shape[1] + 1)]
-        bad, cause = (np.array(minors) <= 0).any(axis=0), "positive definite"
-    if bad.any():
-        return (
-            f"{name} takes the value {tensors[bad][0].tolist()}, which is not {cause}. "
-            "Give a symmetric positive definite tensor, or a positive scalar."
-        )
-    return None
 
 
 def _checked(name: str, value: Value) -> Any:
@@ -75,13 +27,12 @@ def _checked(name: str, value: Value) -> Any:
     numbers = as_numbers(value)
     operand: Any = as_expression(value, name) if numbers is None else numbers
     shape = operand.ufl_shape if numbers is None else numbers.shape
-    may_be_tensor = name in ("permeability", "hydraulic_conductivity")
-    if shape and not (may_be_tensor and shape in ((2, 2), (3, 3))):
-        wanted = "a scalar, or a 2 x 2 or 3 x 3 tensor" if may_be_tensor else "a scalar"
+    shapes, wanted = _SHAPES.get(name, ([()], "a scalar"))
+    if shape not in shapes:
         raise InputError(f"{name} is {value!r}, of shape {shape}. Give {wanted}.")
     if numbers is None:
         return operand
-    if name in _RANGES and (fault := range_fault(name, numbers[None])):
+    if fault := range_fault(name, numbers[None]):
         raise InputError(fault)
     return numbers if shape else float(numbers)
 
@@ -120,11 +71,13 @@ class Material:
     viscosity
         The dynamic viscosity of the fluid.
     biot_coefficient
-        The share of the pore pressure that acts on the solid.
+        The share of the pore pressure that acts on the solid: a scalar, or a 3 x 3 tensor.
     biot_modulus
         The inverse of the storage at constant strain: infinite for incompressible constituents.
     density, fluid_density
         The density of the saturated medium and of the fluid. Only gravity needs them.
+    law
+        A `Law`, for a solid that is not isotropic.
     """
 
     youngs_modulus: Value
@@ -135,10 +88,13 @@ class Material:
     biot_modulus: Value = inf
     density: Value = 0.0
     fluid_density: Value = 0.0
+    law: Law | None = None
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            object.__setattr__(self, field.name, _checked(field.name, getattr(self, field.name)))
+        for name in PROPERTIES:
+            object.__setattr__(self, name, _checked(name, getattr(self, name)))
+        if self.law is not None:
+            check_law(self.law)
 
     @classmethod
     def from_lame(
@@ -166,6 +122,57 @@ class Material:
             poisson_ratio=(3 * bulk - 2 * shear) / (6 * bulk + 2 * shear),
             **others,
         )
+
+    @classmethod
+    def from_stiffness(cls, stiffness: Value, **others: Unpack[_Fluid]) -> "Material":
+        """Build a material from a drained stiffness and the other usual properties.
+
+        `stiffness` is 6 x 6, in 2D too, in Voigt's order xx, yy, zz, yz, xz, xy with engineering
+        shears. It is taken at the centroid of each cell. `youngs_modulus` and `poisson_ratio`
+        become those of its mean over all orientations.
+        """
+        law = Anisotropic(_checked("stiffness", stiffness))
+        bulk, shear = law.nearest_isotropic()
+        nearest = cls.from_bulk_and_shear(bulk_modulus=bulk, shear_modulus=shear, **others)
+        return replace(nearest, law=law)
+
+    @classmethod
+    def transversely_isotropic(
+        cls,
+        *,
+        youngs_modulus: Value,
+        poisson_ratio: Value,
+        axial_youngs_modulus: Value,
+        axial_poisson_ratio: Value,
+        axial_shear_modulus: Value,
+        axis: Value,
+        **others: Unpack[_Fluid],
+    ) -> "Material":
+        """Build a bedded material from five drained constants and the other usual properties.
+
+        Parameters
+        ----------
+        youngs_modulus, poisson_ratio
+            Those within the plane of the beds.
+        axial_youngs_modulus
+            That along the axis.
+        axial_poisson_ratio
+            The widening of the beds over the shortening of the axis, under a stress along the axis.
+        axial_shear_modulus
+            That of the beds' sliding over each other.
+        axis
+            The normal of the beds, a vector of any length, which may vary in space. The
+            permeability and the Biot coefficient stay in the mesh's own axes.
+        """
+        stiffness = bedded_stiffness(
+            parallel=_checked("youngs_modulus", youngs_modulus),
+            normal=_checked("axial_youngs_modulus", axial_youngs_modulus),
+            in_bed_ratio=_checked("poisson_ratio within the beds", poisson_ratio),
+            normal_ratio=_checked("axial_poisson_ratio", axial_poisson_ratio),
+            normal_shear=_checked("axial_shear_modulus", axial_shear_modulus),
+            axis=axis,
+        )
+        return cls.from_stiffness(stiffness, **others)
 
     @classmethod
     def from_hydraulic_conductivity(
@@ -203,6 +210,8 @@ class Material:
         The storage is 1/M = n c_f + (alpha - n) (1 - alpha) / K, with K the drained bulk modulus.
         """
         alpha = _checked("biot_coefficient", others.get("biot_coefficient", 1.0))
+        if np.shape(alpha) if as_numbers(alpha) is not None else alpha.ufl_shape:
+            raise InputError("from_porosity takes a scalar biot_coefficient. Give a biot_modulus.")
         pores = _checked("porosity", porosity)
         bulk = _checked("youngs_modulus", youngs_modulus) / (
             3 - 6 * _checked("poisson_ratio", poisson_ratio)
@@ -217,3 +226,6 @@ class Material:
             biot_modulus=inf if isinstance(storage, float) and storage == 0 else 1 / storage,
             **others,
         )
+
+
+PROPERTIES = tuple(field.name for field in fields(Material) if field.name != "law")

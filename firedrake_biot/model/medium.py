@@ -1,9 +1,8 @@
 """Materials laid out on a mesh: one value of each property in each cell."""
 
 from collections.abc import Mapping
-from dataclasses import fields
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import ufl
@@ -16,15 +15,20 @@ from firedrake import (
     assemble,
 )
 from ufl.algorithms.analysis import has_type
+from ufl.core.expr import Expr
 
 from firedrake_biot._compat import with_connected_halo
 from firedrake_biot.errors import InputError
 from firedrake_biot.mesh.tags import cell_tags
-from firedrake_biot.model.material import Material, range_fault
+from firedrake_biot.model.geometry import Geometry, resized
+from firedrake_biot.model.law import Coefficients, Moduli, isotropic_stiffness, voigt_stress
+from firedrake_biot.model.material import PROPERTIES, Material
+from firedrake_biot.model.ranges import out_of_plane_fault, range_fault
 from firedrake_biot.model.values import (
     ChangeDetector,
     as_expression,
     as_numbers,
+    check_on_mesh,
     is_uniform,
     scalars,
     uniform_value,
@@ -35,28 +39,9 @@ Materials: TypeAlias = Material | Mapping[Any, Material]
 """One material, or a material for each cell tag."""
 
 
-class Coefficients(NamedTuple):
-    """The coefficients of Biot's equations, as UFL expressions or as arrays over the cells.
-
-    `resistivity` is the viscosity times the inverse of the permeability: always a tensor.
-    """
-
-    shear: Any
-    lame: Any
-    alpha: Any
-    storage: Any
-    resistivity: Any
-
-
-def _coefficients(properties: Mapping[str, Any], resistivity: Any) -> Coefficients:
-    young, poisson = properties["youngs_modulus"], properties["poisson_ratio"]
-    return Coefficients(
-        shear=young / (2 + 2 * poisson),
-        lame=young * poisson / ((1 + poisson) * (1 - 2 * poisson)),
-        alpha=properties["biot_coefficient"],
-        storage=properties["storage"],
-        resistivity=resistivity,
-    )
+def _coefficients(properties: Mapping[str, Any], alpha: Any, resistivity: Any) -> Coefficients:
+    shear, lame = Moduli.of(properties["youngs_modulus"], properties["poisson_ratio"])
+    return Coefficients(shear, lame, alpha, properties["storage"], resistivity)
 
 
 def _has_point_values(field: Function) -> bool:
@@ -73,36 +58,55 @@ class Medium:
     Attributes
     ----------
     properties
-        An expression for each field of `Material`, with "storage" in place of "biot_modulus".
+        An expression for each of `PROPERTIES`, with "storage" in place of "biot_modulus".
+    stiffness
+        The 6 x 6 matrix of the materials' laws, or None if all have the isotropic one.
     """
 
-    def __init__(self, mesh: MeshGeometry, materials: Materials) -> None:
-        self.mesh = mesh
+    def __init__(
+        self, mesh: MeshGeometry, materials: Materials, geometry: Geometry | None = None
+    ) -> None:
+        self.mesh, self.geometry = mesh, geometry or Geometry(mesh)
         self._cell_space = with_connected_halo(FunctionSpace(mesh, "DG", 0))
         with_connected_halo(mesh.coordinates.function_space())  # detectors of change exchange it
         self._materials, self._material_index = self._assign(materials)
-        self.properties = {
-            name: self._piecewise(name)
-            for name in (
-                field.name.replace("biot_modulus", "storage") for field in fields(Material)
-            )
-        }
-        self._copies: dict[ufl.core.expr.Expr, Function] = {}
-        self._detector = ChangeDetector([*self.properties.values(), mesh.coordinates], mesh.comm)
+        names = (name.replace("biot_modulus", "storage") for name in PROPERTIES)
+        self.properties = {name: self._property(name) for name in names}
+        self.stiffness = self._stiffness()
+        self._copies: dict[Expr, Function] = {}
+        self._detector = ChangeDetector([*self.expressions(), mesh.coordinates], mesh.comm)
         self.arrays()
+
+    def expressions(self) -> list[Expr]:
+        """All its data in UFL."""
+        return [*self.properties.values(), *([] if self.stiffness is None else [self.stiffness])]
+
+    @property
+    def is_isotropic(self) -> bool:
+        """Whether the solid is isotropic by its very form, in stiffness and in coupling."""
+        return self.stiffness is None and not self.properties["biot_coefficient"].ufl_shape
+
+    @property
+    def moduli(self) -> Moduli:
+        """The moduli of the isotropic solid, in UFL."""
+        return Moduli.of(self.properties["youngs_modulus"], self.properties["poisson_ratio"])
 
     @property
     def coefficients(self) -> Coefficients:
-        """The coefficients in UFL."""
-        permeability = self.properties["permeability"]
-        identity = ufl.Identity(self.mesh.geometric_dimension)
-        inverse = ufl.inv(permeability) if permeability.ufl_shape else identity / permeability
-        return _coefficients(self.properties, self.properties["viscosity"] * inverse)
+        """The coefficients in UFL. `alpha` may be a tensor."""
+        properties, dim = self.properties, self.geometry.dim
+        if (permeability := properties["permeability"]).ufl_shape:
+            inverse = ufl.inv(resized(permeability, dim))
+        else:
+            inverse = ufl.Identity(dim) / permeability
+        alpha = properties["biot_coefficient"]
+        return _coefficients(properties, alpha, properties["viscosity"] * inverse)
 
     def arrays(self) -> Coefficients:
         """Check the present values and return the coefficients of each cell, the halo included.
 
-        The same object comes back for as long as nothing has changed.
+        They are those of an isotropic solid near the true one. The same object comes back for as
+        long as nothing has changed.
         """
         if self._detector.changed():
             try:
@@ -112,7 +116,21 @@ class Medium:
                 raise
         return self._arrays
 
-    def cell_values(self, expression: ufl.core.expr.Expr) -> np.ndarray:
+    def stress(self, strain: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """The effective stress that a 3 x 3 strain gives in each of some cells."""
+        material = self.arrays()
+        if self.stiffness is not None:
+            return voigt_stress(self._stiffness_values[cells], strain)
+        moduli = Moduli(material.shear[cells, None, None], material.lame[cells, None, None])
+        return moduli.stress(strain, np.einsum("cii->c", strain)[:, None, None])
+
+    def biot_tensors(self, cells: np.ndarray) -> np.ndarray:
+        """The Biot coefficient of some cells, 3 x 3."""
+        self.arrays()
+        alpha = self._alpha_values[cells]
+        return alpha if alpha.ndim > 1 else alpha[:, None, None] * np.eye(3)
+
+    def cell_values(self, expression: Expr) -> np.ndarray:
         """Evaluate an expression that is constant in each cell, the halo included."""
         shape, cells = expression.ufl_shape, len(self._material_index)
         if is_uniform(expression):
@@ -121,23 +139,23 @@ class Medium:
         if not self._is_cell_field(expression):
             field = self._cell_field(shape)
             tested = ufl.inner(expression, TestFunction(field.function_space()))
-            means = assemble(tested / ufl.CellVolume(self.mesh) * ufl.dx(degree=0))
+            means = assemble(tested / ufl.CellVolume(self.mesh) * self.geometry.centroid_measure)
             field.dat.data_wo[:] = means.dat.data_ro
         return field.dat.data_ro_with_halos.reshape(cells, *shape).copy()
 
-    def on_facets(self, expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
-        """Make a scalar of the properties fit for a facet integral, which cannot hold a cell mean.
+    def on_facets(self, expression: Expr) -> Expr:
+        """Make what is constant in each cell fit for a facet integral, which has no cell mean.
 
         The result follows the material whenever `arrays` is called.
         """
-        if not has_type(expression, ufl.classes.CellAvg):
+        if not has_type(expression, ufl.classes.CellAvg) and expression is not self.stiffness:
             return expression
         if expression not in self._copies:
-            self._copies[expression] = self._cell_field(())
+            self._copies[expression] = self._cell_field(expression.ufl_shape)
             self._copies[expression].dat.data_wo_with_halos[:] = self.cell_values(expression)
         return self._copies[expression]
 
-    def fluid_weights(self, gravity: ufl.core.expr.Expr | None, cells: np.ndarray) -> np.ndarray:
+    def fluid_weights(self, gravity: Expr | None, cells: np.ndarray) -> np.ndarray:
         """The weight of a unit volume of the fluid in some cells, a vector."""
         if gravity is None:
             return np.zeros((len(cells), self.mesh.geometric_dimension))
@@ -146,15 +164,20 @@ class Medium:
 
     def _evaluate(self) -> Coefficients:
         values = {name: self.cell_values(value) for name, value in self.properties.items()}
+        if self.stiffness is not None:
+            values["stiffness"] = self._stiffness_values = self.cell_values(self.stiffness)
         self._check(values)
         for expression, copy in self._copies.items():
             copy.dat.data_wo_with_halos[:] = self.cell_values(expression)
-        permeability, viscosity = values["permeability"], values["viscosity"][:, None, None]
+        dim, permeability = self.geometry.dim, values["permeability"]
         if permeability.ndim == 1:
-            inverse = np.eye(self.mesh.geometric_dimension) / permeability[:, None, None]
+            inverse = np.eye(dim) / permeability[:, None, None]
         else:
-            inverse = np.linalg.inv(permeability)
-        return _coefficients(values, viscosity * inverse)
+            inverse = np.linalg.inv(permeability[:, :dim, :dim])
+        alpha = self._alpha_values = values["biot_coefficient"]
+        if alpha.ndim > 1:
+            alpha = np.einsum("cii->c", alpha[:, :dim, :dim]) / dim
+        return _coefficients(values, alpha, values["viscosity"][:, None, None] * inverse)
 
     def _check(self, cell_values: Mapping[str, np.ndarray]) -> None:
         faults = []
@@ -164,12 +187,14 @@ class Medium:
                     name, values = "biot_modulus", 1 / (values + 0.0)
             # A field can stray at its nodes while its means stay in range.
             for index, material in enumerate(self._materials):
-                field = getattr(material, name)
+                field = getattr(material, name, None)
                 if isinstance(field, Function) and _has_point_values(field):
                     nodes = field.cell_node_map().values_with_halo[self._material_index == index]
                     nodal = field.dat.data_ro_with_halos[nodes.ravel()]
                     faults.append(range_fault(name, unpacked(field, nodal)))
             faults.append(range_fault(name, values))
+            if self.geometry.dim == 2:
+                faults.append(out_of_plane_fault(name, values, self.geometry.strain_size))
         self._raise_anywhere(next(filter(None, faults), None))
 
     def _raise_anywhere(self, fault: str | None) -> None:
@@ -206,45 +231,59 @@ class Medium:
             )
         return list(materials.values()), index
 
-    def _piecewise(self, name: str) -> ufl.core.expr.Expr:
+    def _property(self, name: str) -> Expr:
         """Join the materials' values of one property."""
         values: list[Any] = [
             1 / material.biot_modulus if name == "storage" else getattr(material, name)  # type: ignore[operator]
             for material in self._materials
         ]
         pieces = [as_expression(value, name) for value in values]
-        shape = max(piece.ufl_shape for piece in pieces)
-        self._check_pieces(name, pieces)
+        shape, dim = max(piece.ufl_shape for piece in pieces), self.geometry.dim
+        sizes = (dim, self.geometry.strain_size) if name == "permeability" else (3, 3)
+        size = shape[0] if shape and shape[0] in sizes else sizes[0]
+        for piece in pieces:
+            if piece.ufl_shape not in ((), (size, size)):
+                raise InputError(
+                    f"{name} has shape {piece.ufl_shape} on a {dim}D mesh. "
+                    f"Give a scalar or a {size} x {size} tensor."
+                )
+            check_on_mesh(piece, name, self.mesh)
         if all(as_numbers(value) is not None for value in values):
-            # Numbers go into a field, so that one compiled kernel serves any set of materials.
-            unit = np.eye(*shape) if shape else 1.0
-            table = np.array([value if np.ndim(value) else value * unit for value in values])
-            field = self._cell_field(shape)
-            field.dat.data_wo_with_halos[:] = table[self._material_index]
-            return field
-        pieces = [self._cell_mean(piece) for piece in pieces]
+            unit = np.eye(size) if shape else 1.0
+            return self._tabulated([value if np.ndim(value) else value * unit for value in values])
+        means = [self._cell_mean(piece) for piece in pieces]
         if shape:
-            pieces = [
-                piece if piece.ufl_shape else piece * ufl.Identity(shape[0]) for piece in pieces
-            ]
+            means = [mean if mean.ufl_shape else mean * ufl.Identity(size) for mean in means]
+        return self._joined(means)
+
+    def _stiffness(self) -> Expr | None:
+        if all(material.law is None for material in self._materials):
+            return None
+        matrices = []
+        for material in self._materials:
+            constants = material.youngs_modulus, material.poisson_ratio
+            is_fixed = material.law is None and as_numbers(constants) is not None
+            moduli = Moduli.of(*constants) if is_fixed else self.moduli
+            law = material.law
+            matrices.append(isotropic_stiffness(moduli) if law is None else law.stiffness(moduli))
+        if all(as_numbers(matrix) is not None for matrix in matrices):
+            return self._tabulated(matrices)
+        stiffness = self._joined([as_expression(matrix, "stiffness") for matrix in matrices])
+        check_on_mesh(stiffness, "The stiffness", self.mesh)
+        return stiffness
+
+    def _tabulated(self, numbers: list[np.ndarray]) -> Function:
+        """Put each material's numbers in a field, so that one kernel serves any materials."""
+        field = self._cell_field(np.shape(numbers[0]))
+        field.dat.data_wo_with_halos[:] = np.array(numbers)[self._material_index]
+        return field
+
+    def _joined(self, pieces: list[Expr]) -> Expr:
+        """Give the cells of each material its own expression."""
         joined = pieces[0]
         for index, piece in enumerate(pieces[1:], 1):
             joined = ufl.conditional(self._marker > index - 0.5, piece, joined)
         return joined
-
-    def _check_pieces(self, name: str, pieces: list[ufl.core.expr.Expr]) -> None:
-        dim = self.mesh.geometric_dimension
-        for piece in pieces:
-            if piece.ufl_shape not in ((), (dim, dim)):
-                raise InputError(
-                    f"{name} has shape {piece.ufl_shape} on a {dim}D mesh. "
-                    f"Give a scalar or a {dim} x {dim} tensor."
-                )
-            if any(domain is not self.mesh for domain in ufl.domain.extract_domains(piece)):
-                raise InputError(
-                    f"{name} is defined on another mesh than the problem. With a hierarchy, "
-                    "define it on the finest mesh."
-                )
 
     @cached_property
     def _marker(self) -> Function:
@@ -252,15 +291,15 @@ class Medium:
         marker.dat.data_wo_with_halos[:] = self._material_index
         return marker
 
-    def _cell_mean(self, expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    def _cell_mean(self, expression: Expr) -> Expr:
         if is_uniform(expression) or self._is_cell_field(expression):
             return expression
         # One by one, because a cell mean of a uniform component cannot be compiled.
         means = [each if is_uniform(each) else ufl.cell_avg(each) for each in scalars(expression)]
         if not expression.ufl_shape:
             return means[0]
-        dim = self.mesh.geometric_dimension
-        return ufl.as_matrix([means[row * dim : (row + 1) * dim] for row in range(dim)])
+        size = expression.ufl_shape[0]
+        return ufl.as_matrix([means[row * size : (row + 1) * size] for row in range(size)])
 
     def _cell_field(self, shape: tuple[int, ...]) -> Function:
         if not shape:
@@ -268,7 +307,7 @@ class Medium:
         return Function(TensorFunctionSpace(self.mesh, "DG", 0, shape=shape))
 
     @staticmethod
-    def _is_cell_field(expression: ufl.core.expr.Expr) -> bool:
+    def _is_cell_field(expression: Expr) -> bool:
         if not isinstance(expression, Function):
             return False
         element = expression.ufl_element()

@@ -18,7 +18,6 @@ from scipy.sparse.csgraph import connected_components
 from firedrake_biot._compat import with_connected_halo
 from firedrake_biot.mesh.positions import describe_place
 from firedrake_biot.model.cells import Facets, bounding_box
-from firedrake_biot.model.dirichlet import Tags
 from firedrake_biot.model.spaces import Space
 
 _FOUND: WeakKeyDictionary[object, tuple[int, np.ndarray]] = WeakKeyDictionary()
@@ -58,16 +57,11 @@ class Pieces:
         """The piece of each of some facets."""
         return self.of_cell[facets.cells.indices]
 
-    def areas(self, tags: Tags) -> np.ndarray:
-        """The area of some tagged facets on each piece."""
-        facets = Facets(self.mesh, tags)
-        return self.total(facets.areas, facets)
-
-    def reached_by(self, boundaries: Iterable[Tags]) -> np.ndarray:
-        """Whether each piece has a facet in any of some boundaries, none of which is empty."""
+    def reached_by(self, boundaries: Iterable[Facets]) -> np.ndarray:
+        """Whether each piece has a facet in any of some boundaries."""
         reached = np.zeros(self.count, dtype=bool)
-        for tags in boundaries:
-            reached |= self.count == 1 or self.areas(tags) > 0
+        for facets in boundaries:
+            reached |= self.total(facets.areas, facets) > 0
         return reached
 
     @cached_property

@@ -1,37 +1,36 @@
 """A consolidation problem: a mesh, its materials, its conditions and its loads."""
 
 from collections.abc import Collection, Iterable
-from copy import copy
 from itertools import combinations
 from weakref import WeakKeyDictionary
 
 import numpy as np
-import ufl
 from firedrake import Constant, DirichletBC, Function, FunctionSpace, MeshGeometry
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
-from firedrake_biot.errors import InputError, check_choice
+from firedrake_biot.errors import InputError
 from firedrake_biot.mesh.checks import check_mesh
-from firedrake_biot.model.conditions import FLUID, Condition, Drain
+from firedrake_biot.model.axisymmetry import Axisymmetry
+from firedrake_biot.model.body import Body
+from firedrake_biot.model.conditions import FLUID, Condition
 from firedrake_biot.model.dirichlet import SealedBC, boundary_nodes
-from firedrake_biot.model.drag import DRAGS, CellDrag, centroid_offset
 from firedrake_biot.model.drains import Drains
 from firedrake_biot.model.edges import EdgedData, has_edges
-from firedrake_biot.model.medium import Materials, Medium
+from firedrake_biot.model.geometry import Geometry
+from firedrake_biot.model.medium import Materials
 from firedrake_biot.model.mesh_watch import MeshWatch
 from firedrake_biot.model.spaces import Space, check_space
 from firedrake_biot.model.tables import tables_in
 from firedrake_biot.model.values import (
-    FixedAttributes,
     Value,
     as_data,
-    as_expression,
     as_number,
-    as_numbers,
+    check_on_mesh,
     expire_halos,
     functions_in,
     is_parameter,
+    is_zero,
 )
 from firedrake_biot.model.wells import Well, WellSource
 
@@ -39,8 +38,8 @@ from firedrake_biot.model.wells import Well, WellSource
 _LEFT_AT: WeakKeyDictionary[Constant, float] = WeakKeyDictionary()
 
 
-class BiotProblem(FixedAttributes):
-    """Biot's equations on a mesh of triangles (plane strain) or tetrahedra.
+class BiotProblem(Body):
+    """Biot's equations on a mesh of triangles (plane strain or axisymmetry) or tetrahedra.
 
     Parameters
     ----------
@@ -67,9 +66,11 @@ class BiotProblem(FixedAttributes):
     drag
         "adapted" changes Darcy's drag in cells that are flat, in shape or in resistance, so that
         they drain as they should. "plain" keeps the Raviart-Thomas element as it is, for study.
+    axisymmetric
+        Whether the mesh is half the section of a body of revolution, with the radius as x and the
+        axis as y. The axis needs no condition. Forces, rates, flows and volumes are those of the
+        whole circle, and tensors are in the order r, z, θ.
     """
-
-    wells: tuple[Well, ...]
 
     def __init__(
         self,
@@ -84,20 +85,16 @@ class BiotProblem(FixedAttributes):
         in_situ_stress: Value | None = None,
         time: Constant | Function | None = None,
         drag: str = "adapted",
+        axisymmetric: bool = False,
     ) -> None:
         check_mesh(mesh)
-        check_choice("drag", drag, DRAGS)
-        vector = (mesh.geometric_dimension,)
-        self.mesh, self.material, self.drag = mesh, material, drag
+        geometry = Axisymmetry(mesh) if axisymmetric else Geometry(mesh)
+        super().__init__(geometry, material, gravity, in_situ_stress, drag)
         self._watch = MeshWatch(mesh)
-        self.medium = Medium(mesh, material)
-        self.cell_drag = CellDrag(self.medium, drag)
         self.bcs = tuple(bcs) if isinstance(bcs, Iterable) else (bcs,)
         self._edged: list[EdgedData] = []
         self.source = self._as_integrand("source", source, ())
-        self.body_force = self._as_integrand("body_force", body_force, vector)
-        self.gravity = self._as_load("gravity", gravity, vector)
-        self.in_situ_stress = None if in_situ_stress is None else self._as_stress(in_situ_stress)
+        self.body_force = self._as_integrand("body_force", body_force, (geometry.dim,))
         self.time = Constant(0.0) if time is None else time
         if not is_parameter(self.time) or self.time.ufl_shape:
             raise InputError(
@@ -107,9 +104,9 @@ class BiotProblem(FixedAttributes):
         self.start_time = float(self.time)
         self.inherits_time = _LEFT_AT.get(self.time) == self.start_time
         self._check_conditions()
-        self._check_density()
-        self._place_wells(tuple(wells) if isinstance(wells, Iterable) else (wells,))
-        drains = [condition for condition in self.bcs if isinstance(condition, Drain)]
+        self.wells = tuple(wells) if isinstance(wells, Iterable) else (wells,)
+        self._well_source = WellSource(geometry, self.wells) if self.wells else None
+        drains = [condition for condition in self.bcs if condition.is_interior]
         self.drains = Drains(self, drains) if drains else None
         data = self._data()
         self.tables, self._functions = tables_in(data), functions_in(data)
@@ -123,6 +120,7 @@ class BiotProblem(FixedAttributes):
         self.set_clock(as_number(time, "time"), after_jump)
         expire_halos(self._functions)
         self._watch.check()
+        self._check_gravity()
         for condition in self.bcs:
             condition.check(self.mesh)
         for part in filter(None, [*self._edged, self._well_source, self.drains]):
@@ -146,25 +144,6 @@ class BiotProblem(FixedAttributes):
         return self._well_source.field + (0 if self.source is None else self.source)
 
     @property
-    def known_stress(self) -> Expr | None:
-        """The total stress that the unknowns leave out.
-
-        That is the in-situ stress, and the rise of a hydrostatic pressure within each cell. With
-        both, ground that is in equilibrium does not move at all.
-        """
-        dim, parts = self.mesh.geometric_dimension, []
-        if (stress := self.in_situ_stress) is not None:
-            parts.append(ufl.as_matrix([[stress[i, j] for j in range(dim)] for i in range(dim)]))
-        if self.gravity is not None:
-            properties = self.medium.properties
-            density = self.medium.on_facets(
-                properties["biot_coefficient"] * properties["fluid_density"]
-            )
-            rise = density * ufl.dot(self.gravity, centroid_offset(self.mesh))
-            parts.append(-rise * ufl.Identity(dim))
-        return sum(parts[1:], parts[0]) if parts else None
-
-    @property
     def is_sealed(self) -> bool:
         """Whether no condition lets the pressure drive fluid out."""
         return not any(condition.drains for condition in self.bcs)
@@ -183,25 +162,25 @@ class BiotProblem(FixedAttributes):
             if FLUID in condition.governs or condition in kept:
                 conditions.append(condition)
             elif not condition.is_load:
-                conditions.append(support := copy(condition))
-                vars(support)["value"] = np.zeros(condition.expression(self.mesh).ufl_shape)
-        site = copy(self)
-        vars(site).update(bcs=tuple(conditions), source=None)
-        site._place_wells(tuple(well for well in self.wells if well in kept))
-        return site
+                conditions.append(condition.at_rest(self.mesh))
+        wells = tuple(well for well in self.wells if well in kept)
+        well_source = WellSource(self.geometry, wells) if wells else None
+        return self._copy_with(
+            bcs=tuple(conditions), source=None, wells=wells, _well_source=well_source
+        )
 
     def require_plain_conditions(self) -> None:
-        """Raise an error if a stock solver, with `bilinear_form`, would miss a condition."""
+        """Raise an error if a stock solver, with `bilinear_form`, would miss a part of this."""
+        if self.geometry.is_axisymmetric:
+            raise InputError(
+                "The problem is axisymmetric, which bilinear_form is not. Solve it with BiotSolver."
+            )
         for condition in self.bcs:
             if condition.needs_solver:
                 raise InputError(
                     f"{condition!r} changes the operator, which bilinear_form cannot know. Solve "
                     "the problem with BiotSolver, or leave it out and add its term to the form."
                 )
-
-    def _place_wells(self, wells: tuple[Well, ...]) -> None:
-        vars(self)["wells"] = wells
-        self._well_source = WellSource(self.mesh, wells) if wells else None
 
     def _data(self) -> list[Expr]:
         """Every expression that may depend on time."""
@@ -210,23 +189,8 @@ class BiotProblem(FixedAttributes):
             *(load for load in loads if load is not None),
             *(well.rate for well in self.wells),
             *(each for condition in self.bcs for each in condition.expressions(self.mesh)),
-            *self.medium.properties.values(),
+            *self.medium.expressions(),
         ]
-
-    def _as_stress(self, value: Value) -> Expr:
-        stress, numbers = as_expression(value, "in_situ_stress"), as_numbers(value)
-        self._on_mesh("in_situ_stress", stress)
-        dim = self.mesh.geometric_dimension
-        if stress.ufl_shape not in ((dim, dim), (3, 3)):
-            raise InputError(
-                f"in_situ_stress has shape {stress.ufl_shape}. Give a {dim} x {dim} tensor: for an "
-                f"isotropic stress s, s * Identity({dim})."
-            )
-        values = self.medium.cell_values(stress) if numbers is None else numbers[None]
-        sound = abs(values - values.swapaxes(1, 2)) <= 1e-10 * abs(values).max(initial=0)
-        if not self.mesh.comm.allreduce(sound.all(), MPI.LAND):
-            raise InputError("in_situ_stress is not symmetric and finite. Give a tensor that is.")
-        return stress
 
     def _check_conditions(self) -> None:
         for condition in self.bcs:
@@ -236,7 +200,9 @@ class BiotProblem(FixedAttributes):
                     "Use Displacement, Roller, Traction, Pressure, Flux and their kin."
                 )
             for expression in condition.expressions(self.mesh):
-                self._on_mesh(f"A value of {type(condition).__name__}", expression)
+                check_on_mesh(expression, f"A value of {type(condition).__name__}", self.mesh)
+            if self.geometry.is_axisymmetric:
+                self._check_off_axis(condition)
         W = FunctionSpace(self.mesh, "RT", 1)
         facets = [boundary_nodes(W, condition.tags(self.mesh)) for condition in self.bcs]
         for (first, here), (second, there) in combinations(zip(self.bcs, facets, strict=True), 2):
@@ -247,37 +213,22 @@ class BiotProblem(FixedAttributes):
                     "Keep one of them, or give them separate boundaries."
                 )
 
-    def _check_density(self) -> None:
-        if self.gravity is None:
-            return
-        comm, owned = self.mesh.comm, self.mesh.cell_set.size
-        total = comm.allreduce(owned)
-        for name in ("density", "fluid_density"):
-            values = self.medium.cell_values(self.medium.properties[name])[:owned]
-            weightless = comm.allreduce(int((values == 0).sum()))
-            # A fluid with no weight anywhere is how to work with the excess pressure.
-            if weightless and (name == "density" or weightless < total):
-                where = "everywhere" if weightless == total else f"in {weightless} cells"
-                raise InputError(
-                    f"gravity is given, but the {name} is zero {where}. "
-                    "Give each Material a density and a fluid_density."
-                )
-
-    def _on_mesh(self, name: str, expression: Expr) -> Expr:
-        if any(domain is not self.mesh for domain in ufl.domain.extract_domains(expression)):
+    def _check_off_axis(self, condition: Condition) -> None:
+        facets = self.geometry.facets(condition.tags(self.mesh))
+        acts = condition.drains or condition.moves_as_one or not is_zero(condition.value)
+        if acts and not facets.total(facets.areas):
             raise InputError(
-                f"{name} is defined on another mesh than the problem. With a hierarchy, define it "
-                "on the finest mesh."
+                f"{condition!r} lies on the axis, which has no area and needs no condition. Leave "
+                "it out. For a well or a drain, use a Well, or start the mesh at its radius."
             )
-        return expression
-
-    def _as_load(self, name: str, value: Value | None, shape: tuple[int, ...]) -> Expr | None:
-        return None if value is None else self._on_mesh(name, as_data(value, name, shape))
 
     def _as_integrand(self, name: str, value: Value | None, shape: tuple[int, ...]) -> Expr | None:
         """A load on the cells, which keeps its total and its moment even if it jumps in one."""
-        load = self._as_load(name, value, shape)
-        if load is None or not has_edges(load):
+        if value is None:
+            return None
+        load = as_data(value, name, shape)
+        check_on_mesh(load, name, self.mesh)
+        if not has_edges(load):
             return load
         self._edged.append(EdgedData(load, f"The {name}", self.mesh, None, degree=1))
         return self._edged[-1].integrand
@@ -291,11 +242,12 @@ def dirichlet_bcs(Z: Space, problem: BiotProblem) -> list[DirichletBC]:
 
 
 def strong_conditions(Z: Space, problem: BiotProblem) -> list[DirichletBC]:
-    """The conditions that go with `step_operator`, but for those of rigid plates."""
+    """The conditions that go with `StepForm`, but for those of rigid plates."""
     open_tags: list[int | str] = []
     for condition in problem.bcs:
         if FLUID in condition.governs:
             tags = condition.tags(problem.mesh)
             open_tags += [tags] if isinstance(tags, str) else tags
     strong = [bc for condition in problem.bcs for bc in condition.dirichlet_bcs(Z)]
-    return [*strong, SealedBC(Z.sub(1), 0, tuple(open_tags))]
+    sealed = SealedBC(Z.sub(1), 0, tuple(open_tags))
+    return [*problem.geometry.adapted_bcs(strong), sealed, *problem.geometry.own_bcs(Z)]

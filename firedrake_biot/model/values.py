@@ -1,12 +1,13 @@
 """Users' values as UFL expressions, and how to tell when they have changed."""
 
 from collections.abc import Iterable, Sequence
+from copy import copy
 from numbers import Real
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import ufl
-from firedrake import Constant, Function
+from firedrake import Constant, Function, MeshGeometry
 from mpi4py import MPI
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
@@ -112,6 +113,15 @@ def as_number(value: object, name: str) -> float:
     return number
 
 
+def check_on_mesh(expression: ufl.core.expr.Expr, name: str, mesh: MeshGeometry) -> None:
+    """Raise an error if a value is defined on another mesh."""
+    if any(domain is not mesh for domain in ufl.domain.extract_domains(expression)):
+        raise InputError(
+            f"{name} is defined on another mesh than the problem. With a hierarchy, define it on "
+            "the finest mesh."
+        )
+
+
 def is_zero(value: Value) -> bool:
     """Say whether `value` is zero now and always."""
     numbers = as_numbers(value)
@@ -159,16 +169,20 @@ def unpacked(function: Function, rows: np.ndarray) -> np.ndarray:
 class FixedAttributes:
     """An object whose public attributes go into forms, where a new binding would be ignored."""
 
-    _may_change: ClassVar[tuple[str, ...]] = ()
-
     def __setattr__(self, name: str, value: object) -> None:
-        is_free = name.startswith("_") or name in self._may_change
-        if not is_free and vars(self).get(name, value) is not value:
+        if not name.startswith("_") and vars(self).get(name, value) is not value:
             raise InputError(
                 f"{type(self).__name__}.{name} cannot be replaced: the solver would not notice. "
                 "To change a value, give a Constant or a Function and assign to it."
             )
         super().__setattr__(name, value)
+
+    def _copy_with(self, **changes: object) -> Self:
+        """Return a copy that differs in some attributes."""
+        twin = copy(self)
+        for name, value in changes.items():
+            object.__setattr__(twin, name, value)
+        return twin
 
 
 class ChangeDetector:

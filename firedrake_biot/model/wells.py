@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
-from firedrake import Function, FunctionSpace, MeshGeometry
+from firedrake import Function, FunctionSpace
 from numpy.typing import ArrayLike
 
 from firedrake_biot.errors import InputError
-from firedrake_biot.model.cells import Location
+from firedrake_biot.model.geometry import Geometry
+from firedrake_biot.model.location import Location
 from firedrake_biot.model.values import FixedAttributes, Value, as_uniform, uniform_value
 
 
@@ -17,10 +18,10 @@ class Well(FixedAttributes):
     Parameters
     ----------
     rate
-        The volume injected in a unit of time, in 2D for each unit of thickness. It is negative
-        for pumping, and may be a Constant, a `LoadTable` or an expression of the time.
+        The volume injected in a unit of time, in plane strain for each unit of thickness. It is
+        negative for pumping, and may be a Constant, a `LoadTable` or an expression of the time.
     position
-        A point in the mesh or on its boundary.
+        A point in the mesh or on its boundary. In axisymmetry, one off the axis is a ring.
     """
 
     def __init__(self, rate: Value, position: ArrayLike) -> None:
@@ -34,12 +35,12 @@ class Well(FixedAttributes):
 class WellSource:
     """Some wells as one source for each unit of volume, `field`, however many they are."""
 
-    def __init__(self, mesh: MeshGeometry, wells: Sequence[Well]) -> None:
+    def __init__(self, geometry: Geometry, wells: Sequence[Well]) -> None:
         for well in wells:
             if not isinstance(well, Well):
                 raise InputError(f"wells holds {well!r}. Give each as Well(rate, position).")
-        self._wells = [(well, Location(mesh, well.position, "A well")) for well in wells]
-        self.field = Function(FunctionSpace(mesh, "DG", 0))
+        self._wells = [(well, Location(geometry, well.position, "A well")) for well in wells]
+        self.field = Function(FunctionSpace(geometry.mesh, "DG", 0))
 
     def update(self) -> None:
         """Follow the present rates."""

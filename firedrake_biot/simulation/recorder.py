@@ -1,18 +1,32 @@
 """What a run keeps and writes as it goes."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from firedrake import Function
 from numpy.typing import ArrayLike
 
 from firedrake_biot.errors import InputError
+from firedrake_biot.model.problem import BiotProblem
 from firedrake_biot.output.files import StrPath
 from firedrake_biot.output.history import History
 from firedrake_biot.output.paraview import ParaViewSeries
-from firedrake_biot.simulation.results.state import Results
 
 Monitor: TypeAlias = Callable[[Any], Mapping[str, ArrayLike] | None]
+
+
+class Recorded(Protocol):
+    """What a recorder asks of a solver."""
+
+    problem: BiotProblem
+
+    @property
+    def time(self) -> float: ...
+
+    def probe(self, point: ArrayLike) -> dict[str, np.ndarray]: ...
+
+    def fields(self) -> dict[str, Function]: ...
 
 
 class Recorder:
@@ -20,7 +34,7 @@ class Recorder:
 
     def __init__(
         self,
-        solver: Results,
+        solver: Recorded,
         output: StrPath | ParaViewSeries | None,
         probes: Mapping[str, ArrayLike] | None,
         monitor: Monitor | None,

@@ -8,6 +8,8 @@ import firedrake_biot as biot
 from benchmarks.footing import soil
 from benchmarks.sample_meshes import unstructured_mesh
 from firedrake_biot.model.forms import elasticity
+from firedrake_biot.model.geometry import Geometry
+from firedrake_biot.model.law import Moduli
 
 
 def dense(form):
@@ -19,7 +21,10 @@ def test_kernel_of_the_projected_divergence():
     V = biot.function_space(mesh)[0].collapse()
     u, v = fd.TrialFunction(V), fd.TestFunction(V)
     projected, full = (
-        V.dim() - np.linalg.matrix_rank(dense(elasticity(u, v, 0, 1, quadrature) * fd.dx))
+        V.dim()
+        - np.linalg.matrix_rank(
+            dense(elasticity(u, v, Moduli(0, 1), Geometry(V.mesh()), quadrature) * fd.dx)
+        )
         for quadrature in ("reduced", "full")
     )
     assert projected == 3 * mesh.num_vertices() - 1

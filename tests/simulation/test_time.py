@@ -145,7 +145,7 @@ def test_the_mass_balance_closes_in_every_cell(scheme):
 def test_an_interrupted_run_stays_at_its_last_step_and_can_go_on(scheme, monkeypatch):
     problem = column(box(2, 1), biot.LoadTable([0, 1], [0, 1]))
     solver, unbroken = (biot.BiotSolver(problem, scheme=scheme) for _ in range(2))
-    solve, calls, states, history = solver._system.solve, [], [], biot.History()
+    solve, calls, states, history = solver._stepper.equations.system.solve, [], [], biot.History()
 
     def interrupted():
         calls.append(solve())
@@ -153,7 +153,7 @@ def test_an_interrupted_run_stays_at_its_last_step_and_can_go_on(scheme, monkeyp
             raise KeyboardInterrupt
         return calls[-1]
 
-    monkeypatch.setattr(solver._system, "solve", interrupted)
+    monkeypatch.setattr(solver._stepper.equations.system, "solve", interrupted)
     with pytest.raises(KeyboardInterrupt):
         solver.run(1, dt=0.2, monitor=lambda s: states.append(state_of(s)), history=history)
     assert float(problem.time) == solver.time == history.times[-1] > 0

@@ -11,11 +11,11 @@ from firedrake import Cofunction, Function
 from mpi4py import MPI
 from scipy.linalg import null_space
 
-from firedrake_biot.model.cells import Facets, diameter
-from firedrake_biot.model.conditions import RigidPlate
+from firedrake_biot.model.cells import diameter
 from firedrake_biot.model.dirichlet import NormalBC
 from firedrake_biot.model.problem import BiotProblem
-from firedrake_biot.simulation.constraints.nullspace import PressureModes, add, pairing
+from firedrake_biot.simulation.constraints.arithmetic import add_multiple, pairing
+from firedrake_biot.simulation.constraints.pressure_modes import PressureModes
 
 
 class Plates:
@@ -36,11 +36,13 @@ class Plates:
         self, problem: BiotProblem, state: Function, rigid_modes: Sequence[Function]
     ) -> None:
         mesh, Z = problem.mesh, state.function_space()
-        tags = [each.tags(mesh) for each in problem.bcs if isinstance(each, RigidPlate)]
+        tags = [each.tags(mesh) for each in problem.bcs if each.moves_as_one]
         self._medium, self._state = problem.medium, state
-        self._facets = [Facets(mesh, each) for each in tags]
+        self._facets = [problem.geometry.facets(each) for each in tags]
         self._held = Function(Z.sub(0))
-        self.bcs = [NormalBC(Z.sub(0), self._held, each) for each in tags]
+        self.bcs = problem.geometry.adapted_bcs(
+            [NormalBC(Z.sub(0), self._held, each) for each in tags]
+        )
         motions = np.eye(len(tags))
         if rigid_modes:
             rigid = np.array([self._positions(mode) for mode in rigid_modes])
@@ -48,12 +50,14 @@ class Plates:
         self._motions = motions
         self._tests = [Function(Z) for _ in motions]
         for motion, test in zip(motions, self._tests, strict=True):
-            self._place(test.subfunctions[0], motion)
+            self._place(motion)
+            for bc in self.bcs:
+                bc.apply(test)
         self._responses: list[Function] | None = None
 
     def hold(self) -> None:
         """Fix the plates where the state has them."""
-        self._place(self._held, self._positions(self._state))
+        self._place(self._positions(self._state))
 
     def forget(self) -> None:
         """Drop the responses, because the operator has changed."""
@@ -85,7 +89,7 @@ class Plates:
         assert self._responses is not None
         amounts = np.linalg.solve(self._stiffness, -before)
         for amount, response in zip(amounts, self._responses, strict=True):
-            add(self._state, amount, response)
+            add_multiple(self._state, amount, response)
 
     def _find_responses(
         self,
@@ -103,16 +107,16 @@ class Plates:
 
         def record() -> None:
             reactions.append(reaction())
-            add(state, -1, solved)
+            add_multiple(state, -1, solved)
             responses.append(state.copy(deepcopy=True))
             state.assign(solved)
 
         for motion in self._motions:
-            self._place(self._held, positions + strain * size * motion)
+            self._place(positions + strain * size * motion)
             solve()
             record()
         for level in levels:
-            add(state, strain * shear, level)
+            add_multiple(state, strain * shear, level)
             record()
         self._responses, self._stiffness = responses, np.transpose(reactions)
 
@@ -120,11 +124,15 @@ class Plates:
         """The outward displacement of each plate."""
         displacement = state.subfunctions[0]
         return np.array(
-            [f.total(f.outflows(displacement)) / f.total(f.areas) for f in self._facets]
+            [
+                each.total(each.fluxes(displacement)) / each.total(each.sizes)
+                for each in self._facets
+            ]
         )
 
-    def _place(self, displacement: Function, positions: np.ndarray) -> None:
-        values = displacement.dat.data
+    def _place(self, positions: np.ndarray) -> None:
+        """Make `bcs` hold the plates at some positions."""
+        held, values = self._held, self._held.dat.data
         for facets, position in zip(self._facets, positions, strict=True):
-            units = facets.pick(facets.cells.outward_coefficients(displacement))
-            values[facets.nodes(displacement)] = position * facets.areas * units
+            units = facets.pick(facets.cells.outward_coefficients(held))
+            values[facets.nodes(held.function_space())] = position * facets.sizes * units

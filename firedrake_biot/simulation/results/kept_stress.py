@@ -1,6 +1,5 @@
 """The stress that `equilibrate` keeps, which no later change of stiffness may alter."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,10 +15,10 @@ from firedrake import (
 )
 from mpi4py import MPI
 
-from firedrake_biot.model.cells import Cells, Facets
-from firedrake_biot.model.conditions import Condition
+from firedrake_biot.model.cells import Facets
 from firedrake_biot.model.problem import BiotProblem
-from firedrake_biot.model.values import variables
+from firedrake_biot.model.spaces import Space
+from firedrake_biot.simulation.constraints.supports import elastic_forces, elastic_work
 from firedrake_biot.simulation.results.local_fields import LocalDisplacement
 
 
@@ -29,7 +28,7 @@ class KeptStress:
 
     Attributes
     ----------
-    datum
+    displacement
         The sum of those displacements.
     means
         The mean stress of each cell, 3 x 3.
@@ -40,7 +39,7 @@ class KeptStress:
         The force on each facet of the supports that fix no coefficient, which `forces` includes.
     """
 
-    datum: Function
+    displacement: Function
     means: Function
     forces: Function
     wall_forces: Function
@@ -55,33 +54,32 @@ class KeptStress:
     def functions(self) -> dict[str, Function]:
         """The attributes, by their names in a checkpoint."""
         return {
-            "datum": self.datum,
+            "datum": self.displacement,
             "kept_stress": self.means,
             "kept_forces": self.forces,
             "kept_wall_forces": self.wall_forces,
         }
 
-    def plus(
-        self, problem: BiotProblem, displacement: Function, forces: np.ndarray
-    ) -> "KeptStress":
-        """Add what a displacement, which takes some `forces`, gives with the present stiffness."""
-        mesh, total = problem.mesh, [each.copy(deepcopy=True) for each in self.functions.values()]
-        kept = KeptStress(*total)
-        kept.datum.dat.data[:] += displacement.dat.data_ro
-        local = LocalDisplacement(Cells(mesh), displacement)
-        kept.means.dat.data[:] += local.stress(problem.medium.arrays())
+    def plus(self, problem: BiotProblem, displaced: Function, forces: np.ndarray) -> "KeptStress":
+        """Add the stress of a state with no pressure, which takes some `forces`."""
+        kept = KeptStress(*(each.copy(deepcopy=True) for each in self.functions.values()))
+        displacement, cells = displaced.subfunctions[0], problem.geometry.cells()
+        kept.displacement.dat.data[:] += displacement.dat.data_ro
+        strain = LocalDisplacement(cells, displacement).strain()
+        kept.means.dat.data[:] += problem.medium.stress(strain, cells.indices)
         kept.forces.dat.data[:] += forces
-        for wall, traction in _walls(problem, displacement):
-            facets = Facets(mesh, wall.tags(mesh))
-            added = facets.integrals(traction, wall.measure(mesh))
-            kept.wall_forces.dat.data[facets.nodes(kept.wall_forces)] += added
+        for condition in problem.bcs:
+            wall = problem.geometry.facets(condition.tags(problem.mesh))
+            if (added := elastic_forces(problem, condition, displaced, wall)) is not None:
+                kept.wall_forces.dat.data[self._nodes(wall)] += added
         return kept
 
-    def held_by(self, problem: BiotProblem) -> "KeptStress":
+    def held_by(self, problem: BiotProblem, Z: Space) -> "KeptStress":
         """Take out the forces of any walls that a problem, in a later stage, no longer has."""
         mesh, lost = problem.mesh, self.wall_forces.copy(deepcopy=True)
-        for wall, _ in _walls(problem, self.datum):
-            lost.dat.data[Facets(mesh, wall.tags(mesh)).nodes(lost)] = 0
+        for condition in problem.bcs:
+            if elastic_work(problem, condition, Z) is not None:
+                lost.dat.data[self._nodes(problem.geometry.facets(condition.tags(mesh)))] = 0
         if not mesh.comm.allreduce(lost.dat.data_ro.any(), MPI.LOR):
             return self
         forces, walls = self.forces.copy(deepcopy=True), self.wall_forces.copy(deepcopy=True)
@@ -92,15 +90,7 @@ class KeptStress:
 
     def wall_force(self, facets: Facets) -> np.ndarray:
         """The sum of `wall_forces` over some facets."""
-        return facets.total(self.wall_forces.dat.data_ro[facets.nodes(self.wall_forces)])
+        return facets.total(self.wall_forces.dat.data_ro[self._nodes(facets)])
 
-
-def _walls(
-    problem: BiotProblem, displacement: Function
-) -> Iterator[tuple[Condition, ufl.core.expr.Expr]]:
-    """The conditions whose traction follows the displacement, with the part of it that does."""
-    for condition in problem.bcs:
-        traction = condition.traction(problem, displacement)
-        if traction is not None and displacement in variables([traction]):
-            at_rest = condition.traction(problem)
-            yield condition, traction if at_rest is None else traction - at_rest
+    def _nodes(self, facets: Facets) -> np.ndarray:
+        return facets.nodes(self.wall_forces.function_space())

@@ -6,9 +6,9 @@ from math import factorial
 import numpy as np
 from firedrake import Function
 
-from firedrake_biot.model.cells import Cells
+from firedrake_biot.model.cells import Cells, in_3d
 from firedrake_biot.model.drag import DragShape, plain_bulge
-from firedrake_biot.model.medium import Coefficients
+from firedrake_biot.model.law import fluid_content
 from firedrake_biot.model.problem import BiotProblem
 
 
@@ -17,10 +17,11 @@ class LocalDisplacement:
 
     def __init__(self, cells: Cells, displacement: Function) -> None:
         self._cells = cells
-        self._at_vertices = displacement.dat.data_ro_with_halos[cells.vertex_nodes(displacement)]
+        nodes = cells.vertex_nodes(displacement.function_space())
+        self._at_vertices = displacement.dat.data_ro_with_halos[nodes]
         on_facets = (self._at_vertices.sum(axis=1, keepdims=True) - self._at_vertices) / cells.dim
         areas = cells.area_vectors
-        excess = cells.outflows(displacement) - (on_facets * areas).sum(axis=2)
+        excess = cells.fluxes(displacement) - (on_facets * areas).sum(axis=2)
         self._bubble_means = areas * (excess / (areas**2).sum(axis=2))[:, :, None]
 
     def at(self, point: np.ndarray) -> np.ndarray:
@@ -33,16 +34,8 @@ class LocalDisplacement:
 
     def strain(self) -> np.ndarray:
         """The mean strain of each cell, 3 x 3."""
-        cells = self._cells
-        gradient = (self._at_vertices - cells.dim * self._bubble_means).swapaxes(1, 2)
-        gradient = gradient @ cells.gradients
-        return _in_3d(gradient + gradient.swapaxes(1, 2)) / 2
-
-    def stress(self, material: Coefficients) -> np.ndarray:
-        """The mean effective stress that the strain gives in each cell, 3 x 3."""
-        indices, strain = self._cells.indices, self.strain()
-        bulk = material.lame[indices] * np.einsum("cii->c", strain)
-        return 2 * material.shear[indices, None, None] * strain + bulk[:, None, None] * np.eye(3)
+        gradient = self._cells.mean_gradient(self._at_vertices, self._bubble_means)
+        return (gradient + gradient.swapaxes(1, 2)) / 2
 
 
 class LocalFields:
@@ -92,9 +85,14 @@ class LocalFields:
 
     def fluid_content(self) -> np.ndarray:
         """The volume of fluid that each cell has gained since it had no strain and no pressure."""
-        cells, material = self.cells, self._material
-        swelling = material.alpha[cells.indices] * cells.outflows(self._u).sum(axis=1)
-        return swelling + material.storage[cells.indices] * self.pressure * cells.volumes
+        cells, medium = self.cells, self._problem.medium
+        if medium.is_isotropic:
+            swelling = self._material.alpha[cells.indices] * cells.outflows(self._u).sum(axis=1)
+            swelling /= cells.volumes
+        else:
+            swelling = (medium.biot_tensors(cells.indices) * self.displacement.strain()).sum((1, 2))
+        storage = self._material.storage[cells.indices]
+        return fluid_content(swelling, self.pressure, storage) * cells.volumes
 
     @cached_property
     def _resistivity(self) -> np.ndarray:
@@ -106,14 +104,14 @@ class LocalFields:
 
     @cached_property
     def _divergence(self) -> np.ndarray:
-        return self.outflows.sum(axis=1) / self.cells.volumes
+        return self.outflows.sum(axis=1) / self.cells.flow.volumes
 
     @cached_property
     def velocity(self) -> np.ndarray:
         """The mean Darcy velocity, without the sideways flow that the flux has in a flat cell."""
         cells = self.cells
-        mean = -np.einsum("cf,cfi->ci", self.outflows, cells.offsets) / cells.dim
-        return mean / cells.volumes[:, None] + self._drag.offset * self._divergence[:, None]
+        mean = -np.einsum("cf,cfi->ci", self.outflows, cells.flow.offsets) / cells.dim
+        return mean / cells.flow.volumes[:, None] + self._drag.offset * self._divergence[:, None]
 
     def velocity_at(self, point: np.ndarray) -> np.ndarray:
         """The Darcy velocity at one point, from each cell."""
@@ -141,39 +139,36 @@ class LocalFields:
         return self.pressure - (self._drag.offset * self._resistance).sum(axis=1)
 
     def facet_pressures(self) -> np.ndarray:
-        """The mean pressure on each facet. Where a condition gives one, this is it."""
+        """The pressure in the middle of each facet. Where a condition gives one, this is it."""
         cells = self.cells
-        rises = -np.einsum("cfi,ci->cf", cells.offsets, self.pressure_gradient) / cells.dim
+        rises = -np.einsum("cfi,ci->cf", cells.flow.offsets, self.pressure_gradient) / cells.dim
         return (self.mean_pressure - self._drag.bulge * self._divergence)[:, None] + rises
 
     def pressure_at(self, point: np.ndarray) -> np.ndarray:
         """A quadratic with each cell's `mean_pressure` and `facet_pressures`, at one point."""
         cells, dim, (_, bulge, kept) = self.cells, self.cells.dim, self._drag
-        offset, resistivity = point - cells.centres, self._resistivity
-        plain = plain_bulge(cells.offsets, resistivity)
+        weights, resistivity = cells.barycentric(point), self._resistivity
+        offset = np.einsum("cv,cvi->ci", weights, cells.flow.offsets)
+        plain = plain_bulge(cells.flow.offsets, resistivity)
         # Both have no mean. The first bends equally in all directions, the second with the cell.
         round_bend = (dim**2 * plain - np.einsum("ci,cij,cj->c", offset, resistivity, offset)) / 2
-        flat_bend = (dim + 1) * (1 - (dim + 2) * (cells.barycentric(point) ** 2).sum(axis=1) / 2)
+        flat_bend = (dim + 1) * (1 - (dim + 2) * (weights**2).sum(axis=1) / 2)
         bend = kept * round_bend / dim + (bulge - kept * plain) * flat_bend
         rise = (self.pressure_gradient * offset).sum(axis=1)
         return self.mean_pressure + rise + self._divergence * bend
 
     def effective_stress(self) -> np.ndarray:
         """The mean effective stress of each cell, 3 x 3."""
-        cells, problem, stress = self.cells, self._problem, self.displacement.stress(self._material)
+        indices, problem = self.cells.indices, self._problem
+        stress = problem.medium.stress(self.displacement.strain(), indices)
         if self._kept_stress is not None:
-            stress += self._kept_stress.dat.data_ro[cells.indices]
+            stress += self._kept_stress.dat.data_ro[indices]
         if problem.in_situ_stress is not None:
-            stress += _in_3d(problem.medium.cell_values(problem.in_situ_stress)[cells.indices])
+            stress += in_3d(problem.medium.cell_values(problem.in_situ_stress)[indices])
         return stress
 
     def total_stress(self, pressure: Function) -> np.ndarray:
         """The mean total stress of each cell, 3 x 3, given the pressure that users see."""
         indices = self.cells.indices
-        carried = self._material.alpha[indices] * pressure.dat.data_ro[indices]
-        return self.effective_stress() - carried[:, None, None] * np.eye(3)
-
-
-def _in_3d(tensors: np.ndarray) -> np.ndarray:
-    missing = 3 - tensors.shape[1]
-    return np.pad(tensors, [(0, 0), (0, missing), (0, missing)])
+        alpha = self._problem.medium.biot_tensors(indices)
+        return self.effective_stress() - alpha * pressure.dat.data_ro[indices, None, None]

@@ -6,11 +6,9 @@ import numpy as np
 from firedrake import MAX, Function, FunctionSpace, MeshGeometry
 from mpi4py import MPI
 
-from firedrake_biot.model.cells import Cells, Location
-from firedrake_biot.model.conditions import Drain, Leakage, Pressure
-from firedrake_biot.model.dirichlet import Tags, boundary_nodes
+from firedrake_biot.model.cells import Cells
+from firedrake_biot.model.location import Location
 from firedrake_biot.model.problem import BiotProblem
-from firedrake_biot.model.spaces import facet_nodes
 from firedrake_biot.model.values import is_uniform, uniform_value
 from firedrake_biot.simulation.results.local_fields import LocalFields
 
@@ -48,7 +46,7 @@ class ShownPressure:
         mesh = self._problem.mesh
         vertices = mesh.coordinates.function_space().cell_node_list[: mesh.cell_set.size]
         marks = _largest_at_vertices(mesh, vertices[flat], np.ones(vertices[flat].shape))
-        return Cells(mesh, np.flatnonzero((marks[vertices] > 0).any(axis=1)))
+        return self._problem.geometry.cells(np.flatnonzero((marks[vertices] > 0).any(axis=1)))
 
     def _limited_means(self) -> np.ndarray:
         """The mean pressures, within the range of those around each cell's vertices.
@@ -112,16 +110,10 @@ def _largest_at_vertices(
 
 def _open_facets(problem: BiotProblem, local: LocalFields) -> tuple[np.ndarray, ...]:
     """The cell and the side of each facet through which fluid enters or leaves the body."""
-    is_open = _are_tagged(local.cells, "on_boundary")
+    is_open = problem.geometry.facets("on_boundary").marked_in(local.cells)
     if problem.drains is not None:
-        is_open |= _are_tagged(local.cells, problem.drains.tags)
+        is_open |= problem.drains.facets.marked_in(local.cells)
     return np.nonzero(is_open & (local.outflows != 0))
-
-
-def _are_tagged(cells: Cells, tags: Tags) -> np.ndarray:
-    """Mark each facet of some cells that has one of the tags."""
-    W = FunctionSpace(cells.mesh, "RT", 1)
-    return np.isin(facet_nodes(W)[cells.indices], boundary_nodes(W, tags))
 
 
 def _given_pressure(problem: BiotProblem, location: Location) -> np.ndarray | None:
@@ -129,9 +121,9 @@ def _given_pressure(problem: BiotProblem, location: Location) -> np.ndarray | No
     mesh, values = problem.mesh, []
     holds_point = abs(location.cells.barycentric(location.point)) < 1e-8
     for condition in problem.bcs:
-        is_given = isinstance(condition, Pressure | Drain) and not isinstance(condition, Leakage)
-        if is_given and is_uniform(value := condition.expression(mesh)):
-            touches = (holds_point & _are_tagged(location.cells, condition.tags(mesh))).any()
+        if (value := condition.given_pressure(mesh)) is not None and is_uniform(value):
+            is_given = problem.geometry.facets(condition.tags(mesh)).marked_in(location.cells)
+            touches = (holds_point & is_given).any()
             if mesh.comm.allreduce(touches, MPI.LOR):
                 values.append(uniform_value(value))
     return np.mean(values) if values else None

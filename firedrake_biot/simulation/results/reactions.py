@@ -1,54 +1,54 @@
 """The force on part of the boundary, from the residual, so that all forces balance exactly."""
 
 import numpy as np
-from firedrake import Cofunction, Function, TestFunction, assemble
-from ufl.core.expr import Expr
+import ufl
+from firedrake import Cofunction, Constant, Function
 
 from firedrake_biot.model.cells import Facets
-from firedrake_biot.model.conditions import (
-    Condition,
-    Displacement,
-    NormalDisplacement,
-    RigidPlate,
-)
+from firedrake_biot.model.conditions import FLUID
 from firedrake_biot.model.problem import BiotProblem
+from firedrake_biot.model.spaces import Space
+from firedrake_biot.simulation.constraints.supports import elastic_forces, facet_forces, supports
 
 
 def boundary_force(
-    problem: BiotProblem, chosen: Facets, displacement: Expr, residual: Cofunction
+    problem: BiotProblem, chosen: Facets, state: Function, residual: Cofunction
 ) -> np.ndarray:
-    """Add up the tractions and the reactions that the conditions apply to some facets."""
-    mesh, reactions = problem.mesh, residual.subfunctions[0].riesz_representation("l2")
-    force = np.zeros(mesh.geometric_dimension)
+    """Add up the loads and the reactions that the conditions apply to some facets."""
+    mesh, Z, geometry = problem.mesh, state.function_space(), problem.geometry
+    forces = _reactions(problem, chosen, residual.subfunctions[0].riesz_representation("l2"), Z)
     for condition in problem.bcs:
-        facets = Facets(mesh, condition.tags(mesh))
-        wanted = np.isin(facets.keys, chosen.keys)
-        if not facets.total(wanted):
+        if condition.governs == {FLUID}:
             continue
-        if (traction := condition.traction(problem, displacement)) is not None:
-            applied = facets.integrals(traction, condition.measure(mesh))
-            force += facets.total(wanted[:, None] * applied)
-        if isinstance(condition, Displacement | NormalDisplacement | RigidPlate):
-            force += facets.total(wanted[:, None] * _at_facets(facets, reactions))
-        if isinstance(condition, Displacement):
-            force += facets.total(wanted[:, None] * _at_vertices(facets, reactions, problem.bcs))
-    return force
+        if not chosen.total(np.isin(chosen.keys, geometry.facets(condition.tags(mesh)).keys)):
+            continue
+        if isinstance(load := condition.load(Z, problem, Constant(1.0)), ufl.Form):
+            forces += facet_forces(geometry.weighted(load), Z, chosen)
+        if (elastic := elastic_forces(problem, condition, state, chosen)) is not None:
+            forces += elastic
+    return chosen.total(forces)
 
 
-def _at_facets(facets: Facets, reactions: Function) -> np.ndarray:
-    """The reaction to fixing the flux through each facet."""
-    units = facets.pick(facets.cells.outward_coefficients(reactions))
-    stress = units * reactions.dat.data_ro_with_halos[facets.nodes(reactions)]
-    return (stress * facets.areas)[:, None] * facets.normals
+def _reactions(problem: BiotProblem, chosen: Facets, residual: Function, Z: Space) -> np.ndarray:
+    """The reaction to holding each facet's flux, and its share of those at its vertices."""
+    V, values = Z.sub(0), residual.dat.data_ro_with_halos
+    is_held = np.zeros(len(chosen.sides), dtype=bool)
+    weights = np.zeros(chosen.cells.corners.shape)
+    total_weights = np.zeros(V.node_count)
+    for condition, held in supports(problem, Z):
+        own = problem.geometry.facets(condition.tags(problem.mesh))
+        total_weights += own.vertex_sums(V, _vertex_weights(own, held, V))
+        is_own = np.isin(chosen.keys, own.keys)
+        weights += is_own[:, None, None] * _vertex_weights(chosen, held, V)
+        is_held |= is_own & held[chosen.nodes(V)]
+    nodes = chosen.cells.vertex_nodes(V)
+    at_vertices = weights * values[nodes] / np.where(weights > 0, total_weights[nodes], 1)
+    stress = chosen.pick(chosen.cells.outward_coefficients(residual)) * values[chosen.nodes(V)]
+    at_facets = (is_held * stress)[:, None] * chosen.pick(chosen.cells.area_vectors)
+    return at_facets + at_vertices.sum(axis=1)
 
 
-def _at_vertices(facets: Facets, reactions: Function, bcs: tuple[Condition, ...]) -> np.ndarray:
-    """Each facet's share, by area, of the reactions to fixing its vertices."""
-    mesh, cells = facets.mesh, facets.cells
-    hat = TestFunction(mesh.coordinates.function_space())[0]
-    clamped = sum(hat * each.measure(mesh) for each in bcs if isinstance(each, Displacement))
-    around = assemble(clamped).dat.data_ro_with_halos[cells.vertices, 0]
-    on_facet = np.arange(cells.dim + 1) != facets.sides[:, None]
-    shares = on_facet * facets.areas[:, None] / cells.dim / np.where(on_facet, around, 1)
-    forces = reactions.dat.data_ro_with_halos[cells.vertex_nodes(reactions)]
-    return np.einsum("fv,fvi->fi", shares, forces)
+def _vertex_weights(facets: Facets, held: np.ndarray, V: Space) -> np.ndarray:
+    """Each facet's area, at the components of its vertices that are held."""
+    areas = facets.is_corner * facets.areas[:, None]
+    return areas[:, :, None] * held[facets.cells.vertex_nodes(V)]

@@ -1,100 +1,93 @@
-"""What can be asked of a state."""
+"""The state of a solver, and what can be asked of it. All ranks must make each call."""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
-from firedrake import (
-    Function,
-    FunctionSpace,
-    MeshGeometry,
-    TensorFunctionSpace,
-    VectorFunctionSpace,
-)
+from firedrake import Function
+from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from firedrake_biot.errors import InputError
 from firedrake_biot.mesh.tags import FACET_LABEL, Ids, boundary_tags, describe_tags, facet_tags
-from firedrake_biot.model.cells import Cells, Facets, Location
+from firedrake_biot.model.cells import Cells, Facets
+from firedrake_biot.model.location import Location
 from firedrake_biot.model.problem import BiotProblem
-from firedrake_biot.model.spaces import FIELDS, function_space
-from firedrake_biot.model.values import FixedAttributes
+from firedrake_biot.model.spaces import FIELDS, function_space, interpolate_displacement
+from firedrake_biot.model.values import Value, as_data, expire_halos, functions_in
 from firedrake_biot.simulation.results.kept_stress import KeptStress
 from firedrake_biot.simulation.results.local_fields import LocalFields
 from firedrake_biot.simulation.results.pressures import ShownPressure, limited_pressure
-from firedrake_biot.simulation.results.reactions import boundary_force
-from firedrake_biot.simulation.stepping.equations import Equations
 
 
-def cell_function(mesh: MeshGeometry, values: np.ndarray, name: str) -> Function:
-    """Return a Function with a given scalar, vector or tensor in each owned cell."""
-    if values.ndim == 3:
-        space = TensorFunctionSpace(mesh, "DG", 0, shape=values.shape[1:])
-    else:
-        space = (FunctionSpace if values.ndim == 1 else VectorFunctionSpace)(mesh, "DG", 0)
-    function = Function(space, name=name)
-    function.dat.data_wo[:] = values
-    return function
+@dataclass(frozen=True)
+class Moment:
+    """When a state holds.
+
+    Attributes
+    ----------
+    after_jump
+        Whether the loads that jump at this time have done so.
+    flowing
+        Whether the flux obeys Darcy's law, as it does not in an undrained state.
+    """
+
+    time: float
+    after_jump: bool = False
+    flowing: bool = False
 
 
-class Results(FixedAttributes):
-    """A state at a time, and the results that follow from it. All ranks must make each call."""
-
-    _equations: Equations
+class State:
+    """The unknowns of a problem at a `moment`, with any stress that `equilibrate` has `kept`."""
 
     def __init__(self, problem: BiotProblem) -> None:
-        self.problem = problem
-        self._state = Function(function_space(problem.mesh))
-        for field, name in zip(self._state.subfunctions, FIELDS, strict=True):
+        self.problem, self.moment = problem, Moment(problem.start_time)
+        self.kept: KeptStress | None = None
+        self.unknowns = Function(function_space(problem.mesh))
+        for field, name in zip(self.unknowns.subfunctions, FIELDS, strict=True):
             field.rename(name)
-        self.displacement, self.flux, _ = self._state.subfunctions
-        self._shown = ShownPressure(problem, self._state)
-        self.pressure = self._shown.function
-        self._time, self._after_jump = problem.start_time, False
-        self._flowing = False  # whether the flux obeys Darcy's law
-        self._kept: KeptStress | None = None
+        self.displacement, self.flux, _ = self.unknowns.subfunctions
+        self.pressure = ShownPressure(problem, self.unknowns)
 
-    @property
-    def time(self) -> float:
-        """The time of the present state."""
-        return self._time
+    def assign(self, displacement: Value | None, pressure: Value | None) -> None:
+        """Take on the values that are given."""
+        if displacement is not None:
+            displacement = as_data(displacement, "displacement", self.displacement.ufl_shape)
+            expire_halos(functions_in([displacement]))
+            interpolate_displacement(self.displacement, displacement)
+        if pressure is not None:
+            pressure = as_data(pressure, "pressure", ())
+            expire_halos(functions_in([pressure]))
+            self.unknowns.sub(2).interpolate(pressure)
+            self.flux.zero()
+            self.moment = replace(self.moment, flowing=False)
+        for name, values in zip(FIELDS, self.unknowns.dat.data_ro, strict=True):
+            if not self.unknowns.comm.allreduce(np.isfinite(values).all(), MPI.LAND):
+                raise InputError(f"The {name} is NaN or infinite somewhere. Give a finite one.")
 
-    def strain(self) -> Function:
-        """Return the mean strain of each cell, a 3 x 3 tensor."""
-        strain = self._local(Cells(self.problem.mesh)).displacement.strain()
-        return cell_function(self.problem.mesh, strain, "strain")
+    def is_at_rest(self) -> bool:
+        """Say whether all the unknowns are zero."""
+        self.pressure.take_changes()
+        has_moved = any(values.any() for values in self.unknowns.dat.data_ro)
+        return not self.unknowns.comm.allreduce(has_moved, MPI.LOR)
 
-    def effective_stress(self) -> Function:
-        """Return the mean effective stress of each cell, in-situ stress included.
+    def refresh(self) -> None:
+        """Bring the loads to the state's time, and take up what the user wrote to the pressure."""
+        self.problem.set_time(self.moment.time, after_jump=self.moment.after_jump)
+        self.pressure.take_changes()
 
-        It is 3 x 3 in plane strain too, which has a stress out of the plane.
-        """
-        stress = self._local(Cells(self.problem.mesh)).effective_stress()
-        return cell_function(self.problem.mesh, stress, "effective_stress")
-
-    def total_stress(self) -> Function:
-        """Return the effective stress less the Biot coefficient times the pressure."""
-        stress = self._local(Cells(self.problem.mesh)).total_stress(self.pressure)
-        return cell_function(self.problem.mesh, stress, "total_stress")
-
-    def darcy_velocity(self) -> Function:
-        """Return the mean Darcy velocity of each cell. Unlike `flux`, it has the flow to drains."""
-        velocity = self._local(Cells(self.problem.mesh)).velocity
-        return cell_function(self.problem.mesh, velocity, "darcy_velocity")
-
-    def fields(self) -> dict[str, Function]:
-        """Return the state and all derived fields by name, as a `ParaViewSeries` takes them."""
-        derived = (self.darcy_velocity, self.strain, self.effective_stress, self.total_stress)
-        functions = [self.displacement, self.pressure, *(derive() for derive in derived)]
-        return {function.name(): function for function in functions}
+    def local(self, cells: Cells | None = None) -> LocalFields:
+        """The fields in some cells, or in all."""
+        self.refresh()
+        cells = cells or self.problem.geometry.cells()
+        kept = None if self.kept is None else self.kept.means
+        return LocalFields(self.problem, cells, self.unknowns, kept, self.moment.flowing)
 
     def probe(self, point: ArrayLike) -> dict[str, np.ndarray]:
-        """Return the displacement, pressure, darcy_velocity and effective_stress at a point.
-
-        Darcy's law carries the pressure from a cell's mean to the point, as far as the cells and
-        the conditions around it allow. Where cells meet, each value is their average.
-        """
-        location = Location(self.problem.mesh, point, "A probe")
-        local, point = self._local(location.cells), location.point
+        """The fields at a point."""
+        location = Location(self.problem.geometry, point, "A probe")
+        local, point = self.local(location.cells), location.point
         pressure = location.mean(local.pressure_at(point))
-        around = self._local(location.surroundings())
+        around = self.local(location.surroundings())
         return {
             "displacement": location.mean(local.displacement.at(point)),
             "pressure": limited_pressure(self.problem, location, around, pressure),
@@ -102,39 +95,26 @@ class Results(FixedAttributes):
             "effective_stress": location.mean(local.effective_stress()),
         }
 
-    def normal_displacement(self, ids: Ids) -> float:
-        """Return the mean outward displacement of the boundaries `ids`, or of a plate on them."""
-        facets = Facets(self.problem.mesh, boundary_tags(self.problem.mesh, ids))
-        return float(facets.total(facets.outflows(self.displacement)) / facets.total(facets.areas))
+    def boundary(self, ids: Ids) -> Facets:
+        """The facets of some boundaries."""
+        return self.problem.geometry.facets(boundary_tags(self.problem.mesh, ids))
 
-    def boundary_force(self, ids: Ids) -> np.ndarray:
-        """Return the force that loads and supports apply to the boundaries `ids`, a vector."""
-        problem, kept = self.problem, self._kept
-        facets = Facets(problem.mesh, boundary_tags(problem.mesh, ids))
-        self._refresh()
-        force = boundary_force(problem, facets, self.displacement, self._equations.reactions())
-        return force if kept is None else force + kept.wall_force(facets)
+    def normal_displacement(self, ids: Ids) -> float:
+        """The mean outward displacement of some boundaries."""
+        facets = self.boundary(ids)
+        if not (area := facets.total(facets.areas)):
+            raise InputError(f"{ids!r} is the axis, which has no area. Use probe at a point on it.")
+        return float(facets.total(facets.outflows(self.displacement)) / area)
 
     def boundary_flow(self, ids: Ids) -> float:
-        """Return the volume that leaves in a unit of time, through boundaries or drains `ids`."""
+        """The volume that leaves through some boundaries or drains in a unit of time."""
         mesh, drains = self.problem.mesh, self.problem.drains
         exterior, interior = facet_tags(mesh, ids)
-        drained = Facets(mesh, () if drains is None else drains.tags).keys
-        inner = Facets(mesh, interior)
-        if inner.total(~np.isin(inner.keys, drained)):
+        outer, inner = map(self.problem.geometry.facets, (exterior, interior))
+        if inner.total(~np.isin(inner.keys, () if drains is None else drains.facets.keys)):
             raise InputError(
                 f"Facet tag {describe_tags(mesh, FACET_LABEL, interior)} marks interior facets "
                 "with no Drain, through which nothing leaves. Give a boundary or a drain."
             )
-        parts = (Facets(mesh, exterior), inner)
-        return float(sum(part.total(part.pick(self._local(part.cells).outflows)) for part in parts))
-
-    def _refresh(self) -> None:
-        """Bring the loads to the state's time, and take up what the user wrote to `pressure`."""
-        self.problem.set_time(self._time, after_jump=self._after_jump)
-        self._shown.take_changes()
-
-    def _local(self, cells: Cells) -> LocalFields:
-        self._refresh()
-        kept = None if self._kept is None else self._kept.means
-        return LocalFields(self.problem, cells, self._state, kept, self._flowing)
+        flows = (part.total(part.pick(self.local(part.cells).outflows)) for part in (outer, inner))
+        return float(sum(flows))

@@ -5,12 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from firedrake import Function, FunctionSpace, TestFunction, assemble
 
-from firedrake_biot.model.cells import Cells
-from firedrake_biot.model.forms import data_measure
+from firedrake_biot.model.cells import cell_function
 from firedrake_biot.model.problem import BiotProblem
 from firedrake_biot.model.values import is_zero
 from firedrake_biot.simulation.results.local_fields import LocalFields
-from firedrake_biot.simulation.results.state import cell_function
 from firedrake_biot.simulation.stepping.schemes import Step
 
 
@@ -47,12 +45,12 @@ def injected_rates(problem: BiotProblem) -> np.ndarray:
     if problem.injection is None or is_zero(problem.injection):
         return np.zeros(problem.mesh.cell_set.size)
     tested = problem.injection * TestFunction(FunctionSpace(problem.mesh, "DG", 0))
-    return assemble(tested * data_measure(problem.mesh)).dat.data_ro
+    return assemble(problem.geometry.weighted(tested * problem.geometry.data_measure)).dat.data_ro
 
 
 def mass_balance(problem: BiotProblem, step: Step) -> MassBalance:
     """Return the balance of a step. It leaves the problem's data at the end of that step."""
-    mesh, cells = problem.mesh, Cells(problem.mesh)
+    mesh, cells = problem.mesh, problem.geometry.cells()
     injected, outflow = np.zeros((2, len(cells.indices)))
     start = end = LocalFields(problem, cells, step.start)
     for stage in step.stages:

@@ -9,10 +9,9 @@ from collections.abc import Mapping
 import numpy as np
 from firedrake import Function
 
-from firedrake_biot.model.cells import Cells
+from firedrake_biot.model.cells import cell_function
 from firedrake_biot.model.problem import BiotProblem
 from firedrake_biot.simulation.results.local_fields import LocalFields
-from firedrake_biot.simulation.results.state import cell_function
 from firedrake_biot.simulation.stepping.schemes import GAMMA, Step
 
 _SAFETY, _LEAST_GROWTH, _MOST_GROWTH, _MOST_SHRINKING = 0.85, 1.4, 5.0, 0.05
@@ -35,7 +34,7 @@ class StepControl:
     """
 
     def __init__(self, problem: BiotProblem, state: Function) -> None:
-        self._problem, self._cells = problem, Cells(problem.mesh)
+        self._problem, self._cells = problem, problem.geometry.cells()
         self.dt, self.scale = np.inf, 0.0
         content, pressure = self._measure(state)
         self.origin = {

@@ -4,28 +4,20 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
-from firedrake import Cofunction, Constant, Function, TestFunctions, TrialFunctions
+from firedrake import Cofunction, Constant, Function
 from mpi4py import MPI
 
 from firedrake_biot.errors import InputError
-from firedrake_biot.model.conditions import RigidPlate
 from firedrake_biot.model.dirichlet import NodeBC
-from firedrake_biot.model.forms import (
-    exact_measure,
-    fluid_content,
-    load_terms,
-    step_operator,
-    stored_fluid,
-)
+from firedrake_biot.model.forms import StepForm, load_terms
 from firedrake_biot.model.problem import BiotProblem, strong_conditions
 from firedrake_biot.model.values import ChangeDetector
-from firedrake_biot.simulation.constraints.nullspace import (
-    PressureModes,
-    RigidMotions,
-    add,
-    solver_basis,
-)
+from firedrake_biot.simulation.constraints.arithmetic import add_multiple
+from firedrake_biot.simulation.constraints.nullspace import solver_basis
 from firedrake_biot.simulation.constraints.plates import Plates
+from firedrake_biot.simulation.constraints.pressure_modes import PressureModes
+from firedrake_biot.simulation.constraints.rigid_motions import RigidMotions
+from firedrake_biot.simulation.constraints.supports import supports
 from firedrake_biot.simulation.stepping.loads import Loads
 from firedrake_biot.simulation.stepping.step_system import Settings, StepSystem
 from firedrake_biot.solvers.operator.system import BiotSystem
@@ -58,45 +50,52 @@ class Equations:
         Z, mesh = state.function_space(), problem.mesh
         self.problem, self.state, self.kind = problem, state, kind
         self._settings, self._dt = settings, Constant(1.0)
-        self._write_operator()
-        self._previous = Function(Z) if kind == "steady" else previous
-        self._stored = stored_fluid(Z, problem, self._previous)
+        self._write_form()
+        self._previous = previous
         self._loads, self._kept_forces = Loads(Z, load_terms(Z, problem, self._dt)), kept_forces
-        self._bcs = strong_conditions(Z, problem)
+        self._strong_bcs = strong_conditions(Z, problem)
         if kind == "undrained":
-            self._bcs = [bc for bc in self._bcs if bc.function_space_index() == 0]
-            self._bcs.append(NodeBC(Z.sub(1), 0, np.arange(Z.sub(1).node_count)))
-
-        self._rigid = RigidMotions(problem, Z)
-        self._plates = None
-        if any(isinstance(condition, RigidPlate) for condition in problem.bcs):
-            self._plates = Plates(problem, state, self._rigid.modes)
-            self._bcs += self._plates.bcs
-            terms = [integral.integrand() for integral in self._a.integrals()]
-            self._operator = ChangeDetector(terms, mesh.comm)
+            self._strong_bcs = [bc for bc in self._strong_bcs if bc.function_space_index() == 0]
+            self._strong_bcs.append(NodeBC(Z.sub(1), 0, np.arange(Z.sub(1).node_count)))
+        self._supports = supports(problem, Z)
+        self._place_plates(RigidMotions(problem, Z, self._supports))
         self._moved = None
-        if problem.wells or problem.drains or self._plates or self._rigid.modes:
+        is_placed = problem.wells or problem.drains or problem.geometry.is_axisymmetric
+        if is_placed or self._plates or self._rigid.modes:
             self._moved = ChangeDetector([mesh.coordinates], mesh.comm)
             self._moved.changed()
         self._material = problem.medium.arrays()
-        self._pressure = PressureModes.find(problem, Z, kind == "undrained")
+        self._pressure = self._find_pressure_modes()
         self.system = self._create_system()
 
-    def _write_operator(self) -> None:
+    def _write_form(self) -> None:
         # With no flat cell the two drags are equal, and the plain one is far less work for UFL.
         Z, problem = self.state.function_space(), self.problem
-        self._drag = "plain" if problem.cell_drag.flat_cells() is None else "adapted"
-        self._a = step_operator(Z, problem, self._dt, self._drag)
-        if self.kind == "steady":
-            (u, _, p), (_, _, q) = TrialFunctions(Z), TestFunctions(Z)
-            self._a += fluid_content(u, p, problem.medium.coefficients) * q * exact_measure(Z)
+        drag = "plain" if problem.cell_drag.flat_cells() is None else "adapted"
+        self._form = StepForm(Z, problem, self._dt, drag, stores_fluid=self.kind != "steady")
+
+    def _place_plates(self, rigid: RigidMotions) -> None:
+        self._rigid, self._plates, self._bcs = rigid, None, self._strong_bcs
+        if any(condition.moves_as_one for condition in self.problem.bcs):
+            self._plates = Plates(self.problem, self.state, rigid.modes)
+            self._bcs = self._plates.bcs + self._strong_bcs
+            terms = [integral.integrand() for integral in self._form.linearisation.integrals()]
+            self._operator = ChangeDetector(terms, self.problem.mesh.comm)
+
+    def _find_pressure_modes(self) -> PressureModes | None:
+        Z, undrained = self.state.function_space(), self.kind == "undrained"
+        return PressureModes.find(self.problem, Z, self._supports, undrained)
 
     def _create_system(self) -> StepSystem:
-        basis = solver_basis(self.state.function_space(), self._rigid.past_plates, self._pressure)
+        Z = self.state.function_space()
         return StepSystem(
-            *(self._a, self._stored, self._loads.total, self.state, self._previous, self._bcs),
+            self._form,
+            self._loads.total,
+            self.state,
+            Function(Z) if self.kind == "steady" else self._previous,
+            self._bcs,
             self._settings,
-            nullspace=basis,
+            nullspace=solver_basis(Z, self._rigid.past_plates, self._pressure),
         )
 
     def reactions(self) -> Cofunction:
@@ -105,36 +104,27 @@ class Equations:
         self._subtract_kept_forces()
         return self._residual()
 
-    def elastic_forces(self, displacement: Function) -> np.ndarray:
-        """The force on each owned coefficient that a displacement takes, with no pressure."""
-        return self._solid_action(displacement).dat[0].data_ro
-
     @cached_property
     def _unconstrained(self) -> BiotSystem:
         """For the rows of the solid and of the mass balance, which no drag changes."""
-        return BiotSystem(self._a, (), {})
+        return BiotSystem(self._form.linearisation, (), {})
 
-    def _action(self, state: Function) -> Cofunction:
-        """Apply the operator with no row fixed. Unlike `action`, this has no kernel to compile."""
+    def action(self, state: Function) -> Cofunction:
+        """Apply the operator with no row fixed, and with no form's action to compile."""
         image = Cofunction(state.function_space().dual())
         with state.dat.vec_ro as x, image.dat.vec_wo as y:
             self._unconstrained.operator().mult(None, x, y)
         return image
 
-    def _solid_action(self, displacement: Function) -> Cofunction:
-        """The `_action` on a state with no flux and no pressure."""
-        displaced = Function(self.state.function_space())
-        displaced.dat[0].data_wo[:] = displacement.dat.data_ro
-        return self._action(displaced)
-
     def _residual(self) -> Cofunction:
         """The residual of the solid, and that of the fluid if there is a pressure mode."""
-        residual = self._action(self.state)
-        add(residual, -1, self._loads.total)
-        if self._pressure is not None:
+        residual = self.action(self.state)
+        add_multiple(residual, -1, self._loads.total)
+        if self._pressure is not None and self.kind != "steady":
             # A mode's piece has no storage, so the displacement holds all its stored fluid.
-            before = self._solid_action(self._previous.subfunctions[0])
-            residual.dat[2].data[:] -= before.dat[2].data_ro
+            displaced = Function(self.state.function_space())
+            displaced.dat[0].data_wo[:] = self._previous.dat[0].data_ro
+            residual.dat[2].data[:] -= self.action(displaced).dat[2].data_ro
         return residual
 
     def _update_loads(self) -> None:
@@ -184,15 +174,20 @@ class Equations:
         if self._moved is not None and self._moved.changed():
             self._moved.forget()
             raise InputError(
-                "The mesh has moved since its wells, drains, plates or rigid motions were placed. "
-                "Make the problem and the solver again."
+                "The mesh has moved since its axis, wells, drains, plates or rigid motions were "
+                "placed. Make the problem and the solver again."
             )
-        if (material := self.problem.medium.arrays()) is not self._material:
-            Z, before = self.state.function_space(), self._pressure
-            self._pressure = PressureModes.find(self.problem, Z, self.kind == "undrained")
+        Z, material = self.state.function_space(), self.problem.medium.arrays()
+        if self._rigid.have_springs_changed():
+            rigid = RigidMotions(self.problem, Z, self._supports)
+            if rigid.modes or self._rigid.modes:
+                self._place_plates(rigid)
+                self.system = self._create_system()
+        if material is not self._material:
+            before, self._pressure = self._pressure, self._find_pressure_modes()
             is_flat = self.problem.cell_drag.flat_cells() is not None
-            if has_flattened := is_flat and self._drag == "plain":
-                self._write_operator()
+            if has_flattened := is_flat and self._form.drag == "plain":
+                self._write_form()
             if has_flattened or before is not None or self._pressure is not None:
                 self.system = self._create_system()
             # A flow that the cells now resist far more would swell the residual that the tolerance

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from firedrake import Function
 
-from firedrake_biot.simulation.constraints.nullspace import add
+from firedrake_biot.simulation.constraints.arithmetic import add_multiple
 from firedrake_biot.simulation.stepping.equations import Equations
 
 GAMMA = 1 - 0.5**0.5
@@ -47,8 +47,8 @@ def sdirk2(equations: Equations, start: Function, time: float, dt: float) -> Ste
     first = Stage(state.copy(deepcopy=True), early, (1 - GAMMA) * dt)
     problem.set_time(time)
     try:
-        add(start, -(1 - GAMMA) / GAMMA, origin)
-        add(start, (1 - GAMMA) / GAMMA, state)
+        add_multiple(start, -(1 - GAMMA) / GAMMA, origin)
+        add_multiple(start, (1 - GAMMA) / GAMMA, state)
         iterations = max(iterations, equations.solve(GAMMA * dt))
     finally:
         start.assign(origin)

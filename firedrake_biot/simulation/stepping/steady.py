@@ -8,11 +8,12 @@ from firedrake import Function, assemble
 from mpi4py import MPI
 
 from firedrake_biot.errors import ConvergenceError, InputError
-from firedrake_biot.model.cells import Facets, diameter
-from firedrake_biot.model.conditions import Flux, Leakage
+from firedrake_biot.model.cells import diameter
 from firedrake_biot.model.pieces import Pieces
-from firedrake_biot.model.problem import BiotProblem
-from firedrake_biot.simulation.constraints.nullspace import BALANCED, sealed_pieces
+from firedrake_biot.model.problem import BiotProblem, strong_conditions
+from firedrake_biot.model.spaces import Space
+from firedrake_biot.simulation.constraints.arithmetic import BALANCED
+from firedrake_biot.simulation.constraints.pressure_modes import sealed_pieces
 from firedrake_biot.simulation.stepping.balance import injected_rates
 from firedrake_biot.simulation.stepping.equations import Equations, Kind
 
@@ -23,7 +24,7 @@ def solve_steady(
     """Solve with equations from `create`, and return the most iterations that a solve took."""
     shortest, longest = _drainage_times(problem)
     if (sealed := sealed_pieces(problem)).any():
-        _check_inflow(problem, sealed)
+        _check_inflow(problem, previous.function_space(), sealed)
         return _settle(create("transient"), previous, 1e3 * longest)
     equations, dt = create("steady"), 100 * longest
     # Where the flow is far quicker than dt it swamps the norm, and the rest needs a second pass.
@@ -48,9 +49,8 @@ def _outlet_resistance(problem: BiotProblem) -> float:
     easiest = np.full(pieces.count, np.inf)
     for condition in problem.bcs:
         if condition.drains:
-            skin = 1 / condition.least_leakance(mesh) if isinstance(condition, Leakage) else 0
-            reached = pieces.reached_by([condition.tags(mesh)])
-            easiest[reached] = easiest[reached].clip(max=skin)
+            reached = pieces.reached_by([problem.geometry.facets(condition.tags(mesh))])
+            easiest[reached] = easiest[reached].clip(max=condition.outlet_resistance(mesh))
     return easiest[easiest < np.inf].max(initial=0)
 
 
@@ -73,14 +73,15 @@ def _settle(equations: Equations, previous: Function, dt: float) -> int:
     )
 
 
-def _check_inflow(problem: BiotProblem, sealed: np.ndarray) -> None:
-    mesh, pieces, rates = problem.mesh, Pieces(problem.mesh), injected_rates(problem)
-    net, gross = pieces.total(rates), pieces.total(abs(rates))
-    for condition in problem.bcs:
-        if isinstance(condition, Flux):
-            facets = Facets(mesh, condition.tags(mesh))
-            rates = facets.integrals(condition.integrand(mesh), condition.measure(mesh))
-            net, gross = net - pieces.total(rates, facets), gross + pieces.total(abs(rates), facets)
+def _check_inflow(problem: BiotProblem, Z: Space, sealed: np.ndarray) -> None:
+    pieces, rates, given = Pieces(problem.mesh), injected_rates(problem), Function(Z)
+    for bc in strong_conditions(Z, problem):
+        if bc.function_space_index() == 1:
+            bc.apply(given)
+    boundary = problem.geometry.facets("on_boundary")
+    outflows = boundary.outflows(given.subfunctions[1])
+    net = pieces.total(rates) - pieces.total(outflows, boundary)
+    gross = pieces.total(abs(rates)) + pieces.total(abs(outflows), boundary)
     for piece in np.flatnonzero(sealed & (abs(net) > BALANCED * gross)).tolist():
         raise InputError(
             f"Sources and boundaries give a net inflow of {net[piece]:.6g} in a unit of time, and "

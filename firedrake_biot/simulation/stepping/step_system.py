@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import ufl
 from firedrake import (
     Cofunction,
     DirichletBC,
@@ -25,6 +24,7 @@ from firedrake.solving_utils import KSPReasons
 
 from firedrake_biot._compat import used_options
 from firedrake_biot.errors import BiotError, ConvergenceError, InputError
+from firedrake_biot.model.forms import StepForm
 from firedrake_biot.model.spaces import FIELDS, mesh_of
 from firedrake_biot.model.values import ChangeDetector
 from firedrake_biot.solvers.configuration import Configuration, warn_of_unused
@@ -80,16 +80,14 @@ class Settings:
 
 
 class StepSystem:
-    """A stock Firedrake solver for `a == stored + loads` that sets up only when `a` has changed.
+    """A stock Firedrake solver for a step, which sets up only when the operator has changed.
 
     It corrects `state`, so the tolerance is relative to the residual of the state that it finds.
-    `stored` is the `stored_fluid` of `previous`.
     """
 
     def __init__(
         self,
-        a: ufl.Form,
-        stored: ufl.Form,
+        form: StepForm,
         loads: Cofunction,
         state: Function,
         previous: Function,
@@ -100,12 +98,18 @@ class StepSystem:
         mesh = mesh_of(state.function_space())
         self.prefix, self._settings = settings.prefix, settings
         self._create_problem = partial(
-            LinearVariationalProblem, a, stored + loads, state, bcs=bcs, constant_jacobian=True
+            LinearVariationalProblem,
+            form.linearisation,
+            loads,
+            state,
+            bcs=bcs,
+            constant_jacobian=True,
         )
-        self._nullspace, self._loads, self._previous = nullspace, loads, previous
+        self._form, self._loads, self._previous = form, loads, previous
+        self._nullspace = nullspace
         self._unchecked = settings.configuration.changed
         self._configure(settings.configuration)
-        terms = [integral.integrand() for integral in a.integrals()]
+        terms = [integral.integrand() for integral in form.linearisation.integrals()]
         self._operator = ChangeDetector([*terms, mesh.coordinates], mesh.comm)
 
     @property
@@ -222,6 +226,9 @@ class StepSystem:
             def add_step(state: PETSc.Vec, residual: PETSc.Vec) -> None:
                 with start.dat.vec_ro as previous:
                     system.operator().add_step(state, previous, residual)
+
+        else:
+            problem.F = self._form.internal(problem.u, self._previous) - self._loads
 
         with self._checked_options():
             solver = LinearVariationalSolver(

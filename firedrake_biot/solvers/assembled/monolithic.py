@@ -3,12 +3,20 @@
 from abc import abstractmethod
 
 import numpy as np
-from firedrake import Function, FunctionSpace, TensorFunctionSpace, assemble
+from firedrake import (
+    Function,
+    FunctionSpace,
+    TensorFunctionSpace,
+    TestFunctions,
+    TrialFunctions,
+    assemble,
+)
 from firedrake.petsc import PETSc
 
 from firedrake_biot.errors import InputError
-from firedrake_biot.model.forms import FormLabel, exact_measure, step_integrand
-from firedrake_biot.model.medium import Coefficients
+from firedrake_biot.model.forms import FormLabel, step_terms
+from firedrake_biot.model.geometry import Geometry
+from firedrake_biot.model.law import Coefficients
 from firedrake_biot.model.spaces import function_space
 from firedrake_biot.solvers.assembled.cycle import ScaledLevels
 from firedrake_biot.solvers.assembled.scaled import (
@@ -41,8 +49,8 @@ class _LevelForm:
         Z, scalars = function_space(layout.mesh), FunctionSpace(layout.mesh, "DG", 0)
         tensors = TensorFunctionSpace(layout.mesh, "DG", 0)
         self._fields = Coefficients(*map(Function, [scalars] * 4 + [tensors]))
-        integrand = step_integrand(Z, self._fields, 1, label.quadrature, label.drag)
-        self._form = integrand * exact_measure(Z)
+        trial, test = TrialFunctions(Z), TestFunctions(Z)
+        self._form = step_terms(trial, test, self._fields, 1, Geometry(layout.mesh), label)
 
     def assemble(self, table: np.ndarray) -> PETSc.Mat:
         for name in table.dtype.names or ():

@@ -7,7 +7,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse import csr_array, eye_array
 
-from firedrake_biot.model.medium import Coefficients
+from firedrake_biot.model.law import Coefficients
 from firedrake_biot.solvers.kernels import declarations
 from firedrake_biot.solvers.operator.element_matrices import ElementMatrices
 from firedrake_biot.solvers.operator.layout import Layout

@@ -15,7 +15,8 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from firedrake_biot.errors import InputError
 from firedrake_biot.mesh.checks import check_mesh
 from firedrake_biot.model.forms import FormLabel, as_time_step
-from firedrake_biot.model.medium import Coefficients, Medium
+from firedrake_biot.model.law import Coefficients
+from firedrake_biot.model.medium import Medium
 from firedrake_biot.model.mesh_watch import MeshWatch
 from firedrake_biot.model.spaces import check_space, mesh_of
 from firedrake_biot.model.values import ChangeDetector, uniform_value

@@ -1,0 +1,158 @@
+"""How the stress and the fluid content follow from the strain and the pressure."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from firedrake import Constant
+from ufl import classes
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.core.expr import Expr
+from ufl.corealg.map_dag import map_expr_dag
+
+from firedrake_biot.errors import InputError
+from firedrake_biot.model.geometry import resized
+
+VOIGT = ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
+"""The order of a stress or a strain as a vector. A strain's last three entries are doubled."""
+VOIGT_INDEX = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
+_LINEAR = (
+    classes.Sum,
+    classes.Indexed,
+    classes.IndexSum,
+    classes.ComponentTensor,
+    classes.ListTensor,
+    classes.Conj,
+    classes.Variable,
+)
+
+
+class Coefficients(NamedTuple):
+    """The coefficients of Biot's equations, as UFL expressions or as arrays over the cells.
+
+    `resistivity` is the viscosity times the inverse of the permeability: always a tensor.
+    """
+
+    shear: Any
+    lame: Any
+    alpha: Any
+    storage: Any
+    resistivity: Any
+
+
+class Moduli(NamedTuple):
+    """The shear modulus and Lamé's first constant of an isotropic solid."""
+
+    shear: Any
+    lame: Any
+
+    @classmethod
+    def of(cls, youngs_modulus: Any, poisson_ratio: Any) -> "Moduli":
+        """Convert numbers, arrays or expressions."""
+        shear = youngs_modulus / (2 + 2 * poisson_ratio)
+        return cls(shear, 2 * shear * poisson_ratio / (1 - 2 * poisson_ratio))
+
+    def stress(self, strain: Any, dilation: Any) -> Any:
+        """Hooke's law, in UFL or on arrays. `dilation` stands for the trace of the strain."""
+        is_symbolic = isinstance(strain, Expr)
+        identity = ufl.Identity(strain.ufl_shape[0]) if is_symbolic else np.eye(3)
+        return 2 * self.shear * strain + self.lame * dilation * identity
+
+
+class Law:
+    """The effective stress of a solid. This one is isotropic: for another, override `stress`.
+
+    Give it to a material as `Material(..., law=...)`. It must be linear, with a symmetric and
+    positive stiffness. It acts on the mean strain of each cell, with its data at the centroid.
+    """
+
+    def stress(self, strain: Expr, moduli: Moduli) -> Expr:
+        """Return the stress for a strain, both 3 x 3 and in UFL.
+
+        `moduli` has the `shear` and `lame` that the material's Young's modulus and Poisson's ratio
+        give. The element and the solver take that isotropic solid as a guide to this one.
+        """
+        return moduli.stress(strain, ufl.tr(strain))
+
+    def stiffness(self, moduli: Moduli) -> Any:
+        """Return the same law as a 6 x 6 matrix in Voigt's order."""
+        stresses = [self.stress(unit, moduli) for unit in unit_strains()]
+        return ufl.as_matrix([[ufl.sym(stress)[index] for stress in stresses] for index in VOIGT])
+
+
+_UNIT_STRAINS = np.array([(VOIGT_INDEX == k) / (1 if k < 3 else 2) for k in range(6)])
+
+
+def unit_strains() -> list[Expr]:
+    """The strains whose entries in Voigt's order are all zero but one."""
+    return [ufl.as_matrix(unit.tolist()) for unit in _UNIT_STRAINS]
+
+
+def check_law(law: Law) -> None:
+    """Raise an error unless a law gives a 3 x 3 stress that is linear in the strain."""
+    if not isinstance(law, Law):
+        raise InputError(f"law is {law!r}. Give an instance of a subclass of Law.")
+    strain, name = ufl.variable(Constant(np.eye(3))), type(law).__name__
+    moduli = Moduli(Constant(1.0), Constant(1.0))
+    stress = law.stress(strain, moduli)
+    if getattr(stress, "ufl_shape", None) != (3, 3):
+        raise InputError(f"{name}.stress gives {stress}. Return a 3 x 3 tensor in UFL, in 2D too.")
+    if _degrees(apply_algebra_lowering(stress), strain) - {1}:
+        raise InputError(
+            f"{name}.stress is not linear in the strain, and only linear laws can be solved. Give "
+            "a stress that acts with no strain as the problem's in_situ_stress."
+        )
+
+
+def _degrees(expression: Expr, variable: Expr) -> set[float]:
+    """The degrees in a variable of an expression's terms. Any other function has infinity."""
+
+    def degrees(node: Expr, *operands: set[float]) -> set[float]:
+        if node == variable:
+            return {1}
+        if isinstance(node, classes.Zero | classes.MultiIndex | classes.Label):
+            return set()
+        if isinstance(node, classes.Product):
+            return {first + second for first in operands[0] for second in operands[1]}
+        if isinstance(node, _LINEAR):
+            return set().union(*operands)
+        if isinstance(node, classes.Division) and operands[1] == {0}:
+            return operands[0]
+        if isinstance(node, classes.Conditional) and operands[0] == {0}:
+            return operands[1] | operands[2]
+        return {np.inf} if any(each - {0} for each in operands) else {0}
+
+    return map_expr_dag(degrees, expression, compress=False)
+
+
+def isotropic_stiffness(moduli: Moduli) -> Any:
+    """The `Law.stiffness` of the isotropic law: an array if the moduli are numbers."""
+    if isinstance(moduli.shear, Expr):
+        return Law().stiffness(moduli)
+    stresses = moduli.stress(_UNIT_STRAINS, np.einsum("kii->k", _UNIT_STRAINS)[:, None, None])
+    return np.array([stresses[:, i, j] for i, j in VOIGT])
+
+
+def voigt_strain(strain: Expr) -> list[Expr]:
+    """The six entries of a strain."""
+    strain = resized(strain, 3)
+    return [strain[i, j] if i == j else 2 * strain[i, j] for i, j in VOIGT]
+
+
+def voigt_stress(stiffness: Any, strain: Any) -> Any:
+    """The 3 x 3 stress that a stiffness gives, in UFL or on arrays over the cells."""
+    if isinstance(strain, Expr):
+        stress = stiffness * ufl.as_vector(voigt_strain(strain))
+        return ufl.as_matrix([[stress[int(k)] for k in row] for row in VOIGT_INDEX])
+    entries = np.column_stack([strain[:, i, j] * (1 if i == j else 2) for i, j in VOIGT])
+    return np.einsum("ckl,cl->ck", stiffness, entries)[:, VOIGT_INDEX]
+
+
+def swelling(strain: Expr, alpha: Expr) -> Expr:
+    """alpha : strain, the fluid that a strain makes room for. alpha is a scalar, or 3 x 3."""
+    return ufl.inner(alpha, resized(strain, 3)) if alpha.ufl_shape else alpha * ufl.tr(strain)
+
+
+def fluid_content(swollen: Any, pressure: Any, storage: Any) -> Any:
+    """The volume of fluid gained by a unit volume of the medium, given its `swelling`."""
+    return swollen + storage * pressure

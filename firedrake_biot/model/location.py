@@ -1,0 +1,72 @@
+"""Finding the cells that hold a point."""
+
+import numpy as np
+from firedrake import MeshGeometry
+from numpy.typing import ArrayLike
+
+from firedrake_biot.errors import InputError
+from firedrake_biot.model.cells import Cells, bounding_box, diameter
+from firedrake_biot.model.geometry import Geometry
+
+
+class Location:
+    """A point, and the cells that hold it: several if it lies on a facet, an edge or a vertex.
+
+    Attributes
+    ----------
+    cells, count
+        Those that this rank owns, and how many there are on all ranks.
+    """
+
+    def __init__(self, geometry: Geometry, point: ArrayLike, what: str) -> None:
+        self._geometry, mesh = geometry, geometry.mesh
+        self.point = _as_point(point, mesh.geometric_dimension, what)
+        rounding = 8 * np.spacing(abs(self.point).max())
+        near = Cells(mesh, _cells_near(mesh, self.point, 1e-8 * diameter(mesh) + rounding))
+        slack = 1e-8 + rounding * np.linalg.norm(near.gradients, axis=2)
+        self.cells = geometry.cells(
+            near.indices[(near.barycentric(self.point) >= -slack).all(axis=1)]
+        )
+        self.count = mesh.comm.allreduce(len(self.cells.indices))
+        if not self.count:
+            low, high = bounding_box(mesh)
+            raise InputError(
+                f"{what} is at {self.point.tolist()}, outside the mesh, which lies between "
+                f"{low.tolist()} and {high.tolist()}. Give a point inside it or on its boundary."
+            )
+
+    def surroundings(self) -> Cells:
+        """The owned cells that share a vertex with one that holds the point, on whichever rank."""
+        mesh = self.cells.mesh
+        corners = np.concatenate(mesh.comm.allgather(self.cells.corners))
+        corners = corners.reshape(-1, self.cells.dim)
+        points = mesh.coordinates.dat.data_ro_with_halos
+        near = np.flatnonzero(((points >= corners.min(0)) & (points <= corners.max(0))).all(axis=1))
+        is_corner = np.zeros(len(points), dtype=bool)
+        is_corner[near] = (points[near, None] == corners).all(axis=2).any(axis=1)
+        vertices = mesh.coordinates.function_space().cell_node_list[: mesh.cell_set.size]
+        return self._geometry.cells(
+            np.unique(np.flatnonzero(is_corner[vertices]) // vertices.shape[1])
+        )
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """Average a value of each cell over all ranks."""
+        return self.cells.mesh.comm.allreduce(values.sum(axis=0)) / self.count
+
+
+def _as_point(point: ArrayLike, dim: int, what: str) -> np.ndarray:
+    try:
+        coordinates = np.array(point, dtype=float)
+    except (TypeError, ValueError):
+        coordinates = np.empty(0)
+    if coordinates.shape != (dim,) or not np.isfinite(coordinates).all():
+        raise InputError(f"{what} is at {point!r}, which is not a point. Give {dim} numbers.")
+    return coordinates
+
+
+def _cells_near(mesh: MeshGeometry, point: np.ndarray, margin: float) -> np.ndarray:
+    """The owned cells whose bounding boxes come within `margin` of a point."""
+    offsets = mesh.coordinates.dat.data_ro_with_halos - point
+    beyond = np.packbits(np.hstack([offsets > margin, offsets < -margin]), axis=1)[:, 0]
+    vertices = mesh.coordinates.function_space().cell_node_list[: mesh.cell_set.size]
+    return np.flatnonzero(np.bitwise_and.reduce(beyond[vertices], axis=1) == 0)

@@ -1,0 +1,62 @@
+"""What a solver keeps in a checkpoint."""
+
+from firedrake import Function
+
+from firedrake_biot.errors import CheckpointError
+from firedrake_biot.model.spaces import FIELDS
+from firedrake_biot.output.checkpoint import load_checkpoint, save_checkpoint
+from firedrake_biot.output.files import StrPath
+from firedrake_biot.simulation.results.kept_stress import KeptStress
+from firedrake_biot.simulation.results.state import Moment, State
+from firedrake_biot.simulation.stepping.control import StepControl
+from firedrake_biot.simulation.stepping.stepper import Stepper
+
+
+def _unknowns(state: State) -> dict[str, Function]:
+    return dict(zip(FIELDS, state.unknowns.subfunctions, strict=True))
+
+
+def save(path: StrPath, state: State, control: StepControl | None) -> None:
+    """Write a state, with the memory of its chosen steps."""
+    state.pressure.take_changes()
+    functions, moment = _unknowns(state), state.moment
+    scalars = {"time": moment.time, "after_jump": moment.after_jump, "flowing": moment.flowing}
+    if state.problem.geometry.is_axisymmetric:
+        scalars["axisymmetric"] = True
+    if state.kept is not None:
+        functions |= state.kept.functions
+        scalars |= {"has_datum": True, "has_kept_stress": True}
+    if control is not None:
+        functions |= control.origin
+        scalars |= control.scalars
+    save_checkpoint(path, functions, scalars)
+
+
+def load(path: StrPath, state: State, stepper: Stepper) -> None:
+    """Put what `save` wrote into a state and its stepper."""
+    problem = state.problem
+    control, kept = StepControl(problem, state.unknowns), KeptStress.zero(problem.mesh)
+    extras = kept.functions | control.origin
+    with stepper.transaction():
+        functions = _unknowns(state) | extras
+        scalars = load_checkpoint(path, functions, optional=extras, required_scalars=["time"])
+        if (
+            was_axisymmetric := bool(scalars.get("axisymmetric"))
+        ) != problem.geometry.is_axisymmetric:
+            raise CheckpointError(
+                f"{path} was saved from a problem with axisymmetric={was_axisymmetric}. Load it "
+                "into one that has the same."
+            )
+        moment = state.moment = Moment(
+            scalars["time"], bool(scalars.get("after_jump")), bool(scalars.get("flowing", True))
+        )
+        # The pressure that is shown needs the drains' flows, and a kept displacement the stiffness.
+        if problem.drains is not None or scalars.get("has_datum"):
+            problem.set_time(moment.time, after_jump=moment.after_jump)
+        if scalars.get("has_kept_stress"):
+            stepper.keep(kept.held_by(problem, state.unknowns.function_space()))
+        elif scalars.get("has_datum"):  # format 1 has neither the stress nor the stiffness
+            stepper.keep(stepper.plus_stress(None, kept.displacement))
+        else:
+            stepper.keep(None)
+    stepper.control = control if control.resume(scalars) else None

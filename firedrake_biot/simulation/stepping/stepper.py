@@ -1,0 +1,165 @@
+"""Taking a state through time, so that a call that fails changes nothing."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from firedrake import Function
+
+from firedrake_biot.errors import ConvergenceError
+from firedrake_biot.model.problem import BiotProblem
+from firedrake_biot.model.tables import SAME_TIME
+from firedrake_biot.simulation.results.kept_stress import KeptStress
+from firedrake_biot.simulation.results.state import Moment, State
+from firedrake_biot.simulation.stepping.control import StepControl, StepTooLong
+from firedrake_biot.simulation.stepping.equations import Equations, Kind
+from firedrake_biot.simulation.stepping.schedule import Schedule, is_among, next_step
+from firedrake_biot.simulation.stepping.schemes import Scheme, Step, backward_euler, sdirk2
+from firedrake_biot.simulation.stepping.steady import solve_steady
+from firedrake_biot.simulation.stepping.step_system import Settings
+
+
+class Stepper:
+    """The equations of a state, and the steps that change it.
+
+    Attributes
+    ----------
+    last_step
+        The step that led to the state, or None after a failure.
+    control
+        The memory of chosen steps, if any have been chosen since the state was last set.
+    """
+
+    def __init__(self, state: State, settings: Settings, scheme: Scheme) -> None:
+        self._state, self._settings, self._scheme = state, settings, scheme
+        self._previous = Function(state.unknowns.function_space())
+        self.equations = self._create_equations("transient")
+        self._undrained: Equations | None = None
+        self.last_step: Step | None = Step(state.unknowns, (), 0)
+        self.control: StepControl | None = None
+        self.iterations = 0
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """Let a block change the state, and put everything back if it does not finish."""
+        state, self.last_step = self._state, None
+        state.pressure.take_changes()
+        self._previous.assign(state.unknowns)
+        before = state.moment, state.kept, self.equations, self._undrained, self.iterations
+        try:
+            self.last_step = Step(state.unknowns, (), 0)
+            yield
+            state.pressure.update(state.moment.flowing)
+        except BaseException:
+            state.moment, state.kept, self.equations, self._undrained, self.iterations = before
+            state.unknowns.assign(self._previous)
+            self.last_step = None
+            raise
+        finally:
+            state.problem.set_clock(state.moment.time, state.moment.after_jump)
+
+    def step(self, dt: float) -> None:
+        """Take one step of a given size."""
+        if dt == 0:  # so that chosen steps count the undrained response as part of the change
+            self._start_control()
+        self._advance(self._scheme if dt else backward_euler, dt, self._state.moment.time + dt)
+
+    def steps(self, schedule: Schedule) -> Iterator[None]:
+        """Take the steps of a run, one for each item."""
+        dt = 0.0
+        for stop in schedule.stops:
+            while (now := self._state.moment.time) < stop:
+                if schedule.tolerance is None:
+                    dt, time = next_step(now, stop, schedule.longest, dt)
+                    self._advance(self._scheme, dt, time)
+                else:
+                    dt = self._choose_step(stop, schedule, schedule.tolerance, dt)
+                yield
+
+    def solve_steady(self) -> None:
+        """Go to the drained state under the present loads."""
+        with self.transaction():
+            self._drain(self._state.problem, after_jump=True)
+        self.control = None
+
+    def equilibrate(self, site: BiotProblem) -> None:
+        """Go to the drained state of the problem before loading, and keep its stress."""
+        state = self._state
+        with self.transaction():
+            self._drain(site, after_jump=False)
+            self.keep(self.plus_stress(state.kept, state.displacement))
+            state.displacement.zero()
+        self.control = None
+
+    def plus_stress(self, kept: KeptStress | None, displacement: Function) -> KeptStress:
+        """Add to a kept stress what a displacement gives with the present stiffness."""
+        problem, displaced = self._state.problem, Function(self._previous.function_space())
+        displaced.dat[0].data_wo[:] = displacement.dat.data_ro
+        forces = self.equations.action(displaced).dat[0].data_ro
+        return (kept or KeptStress.zero(problem.mesh)).plus(problem, displaced, forces)
+
+    def keep(self, kept: KeptStress | None) -> None:
+        """Let a stress act from now on, in place of any that was kept."""
+        if kept is not self._state.kept:
+            self._state.kept, self._undrained = kept, None
+            self.equations = self._create_equations("transient")
+
+    def _create_equations(self, kind: Kind, problem: BiotProblem | None = None) -> Equations:
+        state = self._state
+        return Equations(
+            problem or state.problem,
+            state.unknowns,
+            self._previous,
+            self._settings,
+            kind=kind,
+            kept_forces=None if state.kept is None else state.kept.forces,
+        )
+
+    def _advance(
+        self, scheme: Scheme, dt: float, time: float, judge: Callable[[Step], None] | None = None
+    ) -> None:
+        with self.transaction():
+            if dt:
+                self._undrained = None  # two preconditioners need not share the memory for long
+            elif self._undrained is None:
+                self._undrained = self._create_equations("undrained")
+            step = scheme(self._undrained or self.equations, self._previous, time, dt)
+            if judge is not None:
+                judge(step)
+            self._state.moment = Moment(time, after_jump=dt == 0, flowing=dt > 0)
+            self.last_step, self.iterations = step, step.iterations
+
+    def _start_control(self) -> StepControl:
+        """Return the control of the steps, which begins at the present state if there is none."""
+        self._state.pressure.take_changes()
+        self.control = self.control or StepControl(self._state.problem, self._state.unknowns)
+        return self.control
+
+    def _choose_step(self, stop: float, schedule: Schedule, tolerance: float, dt: float) -> float:
+        """Take one step that meets the tolerance, and return its size."""
+        control, now = self._start_control(), self._state.moment.time
+        if is_among(now, schedule.corners):
+            control.dt = np.inf
+        for _ in range(50):
+            dt, time = next_step(now, stop, min(control.dt, schedule.longest), dt)
+            try:
+                self._advance(sdirk2, dt, time, partial(control.judge, tolerance=tolerance))
+                return dt
+            except StepTooLong:
+                if control.dt <= 10 * SAME_TIME * abs(now):
+                    break
+        control.dt = np.inf
+        raise ConvergenceError(
+            f"At time {now:g}, even a step of {dt:g} misses the tolerance {tolerance:g}. "
+            "Give loads that jump as a LoadTable, loosen the tolerance, or give the steps yourself."
+        )
+
+    def _drain(self, problem: BiotProblem, after_jump: bool) -> None:
+        state = self._state
+        problem.set_time(state.moment.time, after_jump=after_jump)
+        state.flux.zero()  # over so long a time, a passing flow would swamp the first residual
+        create = partial(self._create_equations, problem=problem)
+        self.iterations = solve_steady(problem, self._previous, create)
+        state.moment = replace(state.moment, after_jump=after_jump, flowing=True)
