@@ -15,8 +15,13 @@ _MODULES = {
     "ConvergenceError": "errors",
     "InputError": "errors",
     "MeshError": "errors",
+    "cell_data": "mesh.arrays",
+    "describe": "mesh.summary",
+    "inside": "mesh.selection",
     "mesh_hierarchy": "mesh.hierarchy",
+    "name_parts": "mesh.parts",
     "read_mesh": "mesh.formats.read",
+    "split_cells": "mesh.formats.firedrake_cells",
     "Material": "model.material",
     "Law": "model.law",
     "BiotProblem": "model.problem",
@@ -46,6 +51,7 @@ _MODULES = {
     "save_checkpoint": "output.checkpoint",
     "plot_deformed": "output.plots",
     "plot_field": "output.plots",
+    "plot_mesh": "output.mesh_plot",
     "plot_history": "output.plots",
 }
 

@@ -30,6 +30,13 @@ def plex_without_overlap(mesh: MeshGeometry) -> PETSc.DMPlex:
     return plex
 
 
+def with_own_coordinates(mesh: MeshGeometry) -> MeshGeometry:
+    """Stop a new `RelabeledMesh` from sharing its array of coordinates with the original."""
+    dat = mesh.coordinates.dat
+    dat._data = dat._numpy_data = dat._data.copy()
+    return mesh
+
+
 def with_connected_halo(space: WithGeometry) -> WithGeometry:
     """Give a space the star forest that Firedrake would, which PETSc builds 15 times as fast."""
     halo = space.node_set.halo

@@ -42,6 +42,22 @@ def assert_sizes(mesh, cells=CELLS, facets=FACETS):
         assert found == pytest.approx(expected), ids
 
 
+def boundary_size(mesh):
+    """A crack would add to it."""
+    return size(mesh, "exterior_facet", ["everywhere"])
+
+
+def cell_volumes(mesh):
+    """Those of the cells that this rank owns."""
+    corners = own_corners(mesh)
+    edges = corners[:, 1:] - corners[:, :1]
+    return np.abs(np.linalg.det(edges)) / np.arange(1, corners.shape[1]).prod()
+
+
+def own_corners(mesh):
+    return mesh.coordinates.dat.data_ro_with_halos[mesh.coordinates.cell_node_map().values]
+
+
 def assert_refused(path, message):
     with pytest.raises(MeshError, match=message) as error:
         read_mesh(path)

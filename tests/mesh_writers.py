@@ -7,6 +7,8 @@ import numpy as np
 from scipy.io import netcdf_file
 
 GMSH_TYPES = {1: 15, 2: 1, 3: 2, 4: 4}  # by number of nodes
+VTK_SOLIDS = {4: 10, 5: 14, 6: 13, 8: 12}
+WEDGES = [[0, 1, 2, 4, 5, 6], [0, 2, 3, 4, 6, 7]]  # the halves of a box
 
 
 @dataclass
@@ -146,18 +148,59 @@ def grid_of_boxes(*axes):
     return points.reshape(-1, len(axes)), np.transpose(cells)
 
 
+def mixed_grid(points, boxes, column_size, rng):
+    """Make each box a hexahedron, two wedges, or pyramids and tetrahedra around its centre.
+
+    Return the points, the cells, their VTK types, and the box of each.
+    """
+    faces = [[0, 1, 2, 3], [0, 4, 5, 1], [1, 5, 6, 2], [2, 6, 7, 3], [3, 7, 4, 0], [4, 7, 6, 5]]
+    cuts = [WEDGES, [[1, 2, 3, 5, 6, 7], [1, 3, 0, 5, 7, 4]], None, None]
+    columns = rng.integers(len(cuts), size=len(boxes) // column_size).repeat(column_size)
+    cells, origins = [], []
+    for index, (box, column) in enumerate(zip(boxes, columns, strict=True)):
+        centre, kind = len(points) + index, rng.integers(4)
+        if cuts[column]:
+            own = list(box[cuts[column]])
+        elif kind < 2:
+            own = [box]
+        else:
+            own = [np.append(box[face], centre) for face in faces]
+            if kind == 3:
+                top = np.roll(own.pop()[:4], rng.integers(2))
+                own += [np.append(top[half], centre) for half in ([0, 1, 2], [0, 2, 3])]
+        cells += own
+        origins += [index] * len(own)
+    types = [VTK_SOLIDS[len(cell)] for cell in cells]
+    return np.vstack([points, points[boxes].mean(axis=1)]), cells, types, np.array(origins)
+
+
+def second_order(points, cells, spans):
+    """Add a node amid each span of corners, such as "01", that is shared between cells."""
+    numbers, rows = {}, []
+    for cell in cells:
+        keys = [frozenset(cell[list(map(int, span))]) for span in spans.split()]
+        rows.append([*cell, *(numbers.setdefault(key, len(points) + len(numbers)) for key in keys)])
+    middles = [points[list(key)].mean(axis=0) for key in numbers]
+    return np.vstack([points, middles]), np.array(rows)
+
+
+def in_space(points):
+    return np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+
+
 def write_vtu(path, *pieces):
     """Write pieces of (points, cells, VTK types, cell arrays) as text."""
 
-    def array(name, values, extra=""):
+    def array(name, values):
         kind = "Float64" if np.asarray(values).dtype.kind == "f" else "Int32"
         text = " ".join(map(str, np.ravel(values)))
+        extra = f'NumberOfComponents="{np.shape(values)[1]}"' if np.ndim(values) == 2 else ""
         return f'<DataArray type="{kind}" Name="{name}" {extra} format="ascii">{text}</DataArray>\n'
 
     text = '<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid">\n<UnstructuredGrid>\n'
     for points, cells, types, arrays in pieces:
         text += f'<Piece NumberOfPoints="{len(points)}" NumberOfCells="{len(cells)}">\n<Points>\n'
-        text += array("Points", points, 'NumberOfComponents="3"') + "</Points>\n<Cells>\n"
+        text += array("Points", points) + "</Points>\n<Cells>\n"
         text += array("connectivity", np.concatenate(cells))
         text += array("offsets", np.cumsum([len(cell) for cell in cells])) + array("types", types)
         text += "</Cells>\n<CellData>\n" + "".join(array(*item) for item in arrays.items())

@@ -3,6 +3,7 @@
 Every function that takes a mesh is collective, and raises its errors on every rank.
 """
 
+import numpy as np
 from firedrake import (
     DistributedMeshOverlapType,
     HierarchyBase,
@@ -33,7 +34,7 @@ def check_mesh(mesh: MeshGeometry) -> None:
 
     A hanging node gets a warning.
     """
-    _check_kind(mesh)
+    check_kind(mesh)
     check_cells(mesh)
     warn_of_cracks(mesh)
 
@@ -68,7 +69,7 @@ def check_levels(mesh: MeshGeometry) -> None:
                 f"Level {index} of the mesh hierarchy has since been put into another hierarchy, "
                 f"and a mesh can be in only one. {_REBUILD}, which copies the coarse mesh."
             )
-        _check_kind(level)
+        check_kind(level)
     if not hierarchy.nested:
         raise MeshError(f"The mesh hierarchy is not nested. {_REBUILD}.")
     for index in range(1, len(levels)):
@@ -83,31 +84,46 @@ def holds_whole_stars(mesh: MeshGeometry) -> bool:
     return kind == DistributedMeshOverlapType.VERTEX and depth >= 1
 
 
-def _check_kind(mesh: MeshGeometry) -> None:
+def check_kind(mesh: MeshGeometry) -> None:
+    """Raise a `MeshError` unless `mesh` has straight triangles in 2D or tetrahedra in 3D."""
+    check_is_mesh(mesh)
+    split = "Turn it into triangles or tetrahedra with firedrake_biot.split_cells(mesh)."
+    remedy = "Use a mesh of triangles in 2D or of tetrahedra in 3D."
+    dim = mesh.topological_dimension
+    if mesh.extruded:
+        raise MeshError(f"The mesh is extruded. {split}")
+    if dim < 2:
+        raise MeshError(f"The mesh is {dim}D. {remedy} For a column, use a strip with rollers.")
+    if len(mesh.topology.dm_cell_types) > 1:
+        raise MeshError(
+            "The mesh mixes several types of cell. Load its file with read_mesh, which splits "
+            "them: split_cells takes a mesh of one type."
+        )
+    if not mesh.ufl_cell().is_simplex:
+        raise MeshError(f"The mesh has {mesh.ufl_cell().cellname} cells. {split}")
+    if mesh.geometric_dimension != dim:
+        raise MeshError(
+            f"The mesh is a surface immersed in {mesh.geometric_dimension}D. {remedy} "
+            "read_mesh drops a coordinate that is the same everywhere."
+        )
+    check_straight(mesh)
+
+
+def check_is_mesh(mesh: object) -> None:
+    """Raise a `MeshError` unless `mesh` is a Firedrake mesh."""
     if isinstance(mesh, HierarchyBase):
         raise MeshError("This is a whole hierarchy, not a mesh. Pass its finest mesh, [-1].")
     if not isinstance(mesh, MeshGeometry):
         raise MeshError(f"{mesh!r} is not a Firedrake mesh. To load a file, use read_mesh(path).")
-    remedy = "Use a mesh of triangles in 2D or of tetrahedra in 3D."
-    dim = mesh.topological_dimension
-    if mesh.extruded:
-        raise MeshError(f"The mesh is extruded. {remedy}")
-    if dim < 2:
-        raise MeshError(f"The mesh is {dim}D. {remedy} For a column, use a strip with rollers.")
-    if len(mesh.topology.dm_cell_types) > 1:
-        raise MeshError(f"The mesh mixes several types of cell. {remedy}")
-    if not mesh.ufl_cell().is_simplex:
-        raise MeshError(f"The mesh has {mesh.ufl_cell().cellname} cells. {remedy}")
-    if mesh.geometric_dimension != dim:
-        raise MeshError(
-            f"The mesh is a surface immersed in {mesh.geometric_dimension}D. {remedy} "
-            "read_mesh drops a z coordinate that is the same everywhere."
-        )
+
+
+def check_straight(mesh: MeshGeometry) -> None:
+    """Raise a `MeshError` unless the coordinates of `mesh` are those of its vertices."""
     element = mesh.ufl_coordinate_element()
-    if element.embedded_superdegree > 1:
+    if (degree := np.max(element.degree())) > 1:
         raise MeshError(
-            f"The mesh is curved: its coordinates have degree {element.embedded_superdegree}. "
-            "Use straight cells, with coordinates of degree 1."
+            f"The mesh is curved: its coordinates have degree {degree}. Use coordinates of degree "
+            "1, or load its file with read_mesh, which splits curved cells."
         )
     if element not in H1:
         raise MeshError(

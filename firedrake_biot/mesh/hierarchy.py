@@ -3,6 +3,7 @@
 from math import inf
 from numbers import Integral
 
+import numpy as np
 from firedrake import (
     DistributedMeshOverlapType,
     HierarchyBase,
@@ -14,6 +15,7 @@ from firedrake import (
 from firedrake_biot._compat import plex_without_overlap
 from firedrake_biot._memory import available_bytes, describe_bytes
 from firedrake_biot.errors import InputError, MeshError
+from firedrake_biot.mesh.arrays import cell_arrays, keep_cell_arrays, source_cells
 from firedrake_biot.mesh.checks import check_mesh
 from firedrake_biot.mesh.tetrahedra import choose_diagonals
 
@@ -28,7 +30,8 @@ def mesh_hierarchy(mesh: MeshGeometry, refinements: int) -> HierarchyBase:
 
     Unlike a plain ``MeshHierarchy``, every level has the overlap between ranks that vertex
     patches need, follows coordinates that were changed after `mesh` was made, and splits
-    tetrahedra so that they keep the best shapes. Tags and their names reach every level.
+    tetrahedra so that they keep the best shapes. Tags, their names and cell data reach every
+    level.
 
     Parameters
     ----------
@@ -61,6 +64,7 @@ def mesh_hierarchy(mesh: MeshGeometry, refinements: int) -> HierarchyBase:
             "a flat one. Load it as 2D from the start, with read_mesh."
         )
     plex = plex_without_overlap(mesh)
+    originals = plex.getSubpointIS().indices
     if mesh.topological_dimension == 3:
         choose_diagonals(plex)
     coarse = Mesh(
@@ -70,6 +74,9 @@ def mesh_hierarchy(mesh: MeshGeometry, refinements: int) -> HierarchyBase:
         tolerance=mesh.tolerance,
         comm=mesh.comm,
     )
+    if (arrays := cell_arrays(mesh)).tables:
+        cells = np.argsort(mesh.cell_closure[:, -1])  # by their DMPlex points
+        keep_cell_arrays(coarse, arrays.pick(cells[originals[source_cells(coarse)]]))
     return MeshHierarchy(coarse, int(refinements))
 
 

@@ -22,8 +22,8 @@ def check_cells(mesh: MeshGeometry) -> None:
     cells = mesh.coordinates.cell_node_map().values_with_halo
     owned = mesh.cell_set.size
     signs = np.empty(len(cells), dtype=np.int8)
-    for batch in _batches(len(cells)):
-        signs[batch] = _handedness(points.take(cells[batch].T, axis=1))
+    for batch in batches(len(cells)):
+        signs[batch] = handedness(points.take(cells[batch].T, axis=1))
     _refuse(
         mesh.comm,
         points[:, cells[:owned][signs[:owned] == 0]],
@@ -46,7 +46,7 @@ def check_nested(coarse: MeshGeometry, fine: MeshGeometry, parents: np.ndarray, 
     parent[fine.coordinates.cell_node_map().values] = parents
     points, parent = points.compress(parent >= 0, axis=1), parent[parent >= 0]
     nested = np.empty(len(parent), dtype=bool)
-    for batch in _batches(len(parent)):
+    for batch in batches(len(parent)):
         corners = coarse_points.take(coarse_cells[parent[batch]].T, axis=1)
         offsets = corners - points[:, None, batch]
         pairs = combinations_with_replacement(range(corners.shape[1]), 2)
@@ -67,20 +67,18 @@ def describe_place(corners: np.ndarray) -> str:
     return f"({', '.join(f'{x:.9g}' for x in corners.mean(axis=0))})"
 
 
-def _points(mesh: MeshGeometry) -> np.ndarray:
-    return np.ascontiguousarray(mesh.coordinates.dat.data_ro_with_halos.real.T)
+def describe_extent(low: np.ndarray, high: np.ndarray) -> str:
+    """Give the box between two corners, for a message."""
+    spans = zip("xyz", low, high, strict=False)
+    return ", ".join(f"{axis} from {start:.9g} to {end:.9g}" for axis, start, end in spans)
 
 
-def _batches(count: int) -> Iterator[slice]:
+def batches(count: int) -> Iterator[slice]:
+    """Cut `count` items into slices that fit in the cache."""
     return (slice(start, start + _BATCH) for start in range(0, count, _BATCH))
 
 
-def _rounding(points: np.ndarray) -> np.ndarray:
-    """Return the uncertainty in the position of points, which grows away from the origin."""
-    return 16 * np.finfo(float).eps * np.abs(points).max(axis=0)
-
-
-def _handedness(corners: np.ndarray) -> np.ndarray:
+def handedness(corners: np.ndarray) -> np.ndarray:
     """Return the sign of each cell's volume: 0 if it is not finite, or is lost in rounding."""
     dim = len(corners)
     with np.errstate(invalid="ignore", over="ignore"):
@@ -94,6 +92,15 @@ def _handedness(corners: np.ndarray) -> np.ndarray:
         size = np.abs(edges).max(axis=(0, 1))
         least = (1e-12 * size + _rounding(corners[:, 0])) * size ** (dim - 1)
         return np.where(np.abs(volumes) > least, np.sign(volumes), 0)
+
+
+def _points(mesh: MeshGeometry) -> np.ndarray:
+    return np.ascontiguousarray(mesh.coordinates.dat.data_ro_with_halos.real.T)
+
+
+def _rounding(points: np.ndarray) -> np.ndarray:
+    """Return the uncertainty in the position of points, which grows away from the origin."""
+    return 16 * np.finfo(float).eps * np.abs(points).max(axis=0)
 
 
 def _folded(mesh: MeshGeometry, signs: np.ndarray) -> np.ndarray:

@@ -97,6 +97,14 @@ def cell_tags(mesh: MeshGeometry, ids: Ids) -> Tags:
     return _disjoint(mesh, CELL_LABEL, {tag: tagged_points(mesh, CELL_LABEL, tag) for tag in tags})
 
 
+def present_tags(mesh: MeshGeometry, label: str) -> list[int]:
+    """Return the tags that mark something on some rank."""
+    plex = mesh.topology_dm
+    values = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
+    local = [tag for tag in values if tagged_points(mesh, label, tag).size]
+    return sorted(set().union(*mesh.comm.allgather(local)))
+
+
 def tagged_points(mesh: MeshGeometry, label: str, tag: int) -> np.ndarray:
     """Return this rank's cells or facets with a tag, as DMPlex points, the halo included."""
     plex = mesh.topology_dm
@@ -107,7 +115,13 @@ def tagged_points(mesh: MeshGeometry, label: str, tag: int) -> np.ndarray:
 
 
 def set_tag_names(plex: PETSc.DMPlex, label: str, names: Mapping[int, str]) -> None:
-    """Record the physical names of the tags of `label`. Call it alike on every rank."""
+    """Record the physical names of the tags of `label`. Call it alike on every rank.
+
+    Any other tag that had one of the names loses it.
+    """
+    for tag, name in _names(plex, label).items():
+        if tag in names or name in names.values():
+            plex.removeLabel(_title(label, tag, name))
     for tag, name in names.items():
         _record(plex, _title(label, tag, name))
 
@@ -124,10 +138,7 @@ def drawn_for_axisymmetry(mesh: MeshGeometry) -> bool:
 
 def tag_names(mesh: MeshGeometry, label: str) -> dict[int, str]:
     """Return the physical name of each tag of `label` that has one."""
-    plex = mesh.topology_dm
-    titles = map(plex.getLabelName, range(plex.getNumLabels()))
-    entries = (title.split(" ")[-2:] for title in titles if title.startswith(f"{label} name "))
-    return {int(tag): unquote(name) for tag, name in entries}
+    return _names(mesh.topology_dm, label)
 
 
 def describe_tags(mesh: MeshGeometry, label: str, tags: Iterable[int]) -> str:
@@ -138,6 +149,12 @@ def describe_tags(mesh: MeshGeometry, label: str, tags: Iterable[int]) -> str:
 
 def _title(label: str, tag: int, name: str) -> str:
     return f"{label} name {tag} {quote(name, safe='')}"
+
+
+def _names(plex: PETSc.DMPlex, label: str) -> dict[int, str]:
+    titles = map(plex.getLabelName, range(plex.getNumLabels()))
+    entries = (title.split(" ")[-2:] for title in titles if title.startswith(f"{label} name "))
+    return {int(tag): unquote(name) for tag, name in entries}
 
 
 def _record(plex: PETSc.DMPlex, fact: str) -> None:
@@ -166,17 +183,9 @@ def _stratum(plex: PETSc.DMPlex, label: str, value: int) -> np.ndarray:
     return plex.getStratumIS(label, value).indices
 
 
-def _present(mesh: MeshGeometry, label: str) -> list[int]:
-    """Return the tags that mark something on some rank."""
-    plex = mesh.topology_dm
-    values = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
-    local = [tag for tag in values if tagged_points(mesh, label, tag).size]
-    return sorted(set().union(*mesh.comm.allgather(local)))
-
-
 def _resolve(mesh: MeshGeometry, label: str, items: list[int | str]) -> list[int]:
     """Turn names into numbers, and check that the mesh has each."""
-    present = _present(mesh, label)
+    present = present_tags(mesh, label)
     names = tag_names(mesh, label)
     tags = []
     for item in items:
@@ -198,16 +207,18 @@ def _hint(mesh: MeshGeometry, label: str, item: int | str) -> str:
         return f"That is a name of {_NOUNS[other]}s. "
     names = {name.lower(): name for name in tag_names(mesh, label).values()}
     if not names:
-        return "Its tags have no names: to use a file's physical names, load it with read_mesh. "
+        return (
+            "Its tags have no names: give some with name_parts, or load a file's with read_mesh. "
+        )
     nearest = get_close_matches(item.lower(), names, n=1)
     return f"Did you mean {names[nearest[0]]!r}? " if nearest else ""
 
 
 def _inventory(mesh: MeshGeometry, label: str) -> str:
     """Say which tags the mesh has."""
-    present = _present(mesh, label)
+    present = present_tags(mesh, label)
     if not present:
-        return f"It has no {_NOUNS[label]} tags: add physical groups to the mesh file."
+        return f"It has no {_NOUNS[label]} tags: use name_parts, or add groups to the mesh file."
     groups = {"Cell": present}
     if label == FACET_LABEL:
         exterior, interior = _split_facets(mesh, present)

@@ -58,12 +58,12 @@ def plot_field(
         values, name = np.sqrt(np.square(values).sum(tuple(range(1, values.ndim)))), f"|{name}|"
     vertices, triangles, cells = _visible_triangles(mesh)
     colours = values[triangles].mean(axis=1) if is_continuous(field) else values[cells]
-    corners, colours = _gather(mesh.comm, vertices[triangles]), _gather(mesh.comm, colours)
+    corners, colours = gather_rows(mesh.comm, vertices[triangles]), gather_rows(mesh.comm, colours)
 
     def draw(axes: Axes) -> None:
         _draw_triangles(axes, corners, colours, name if label is None else label, edges=False)
 
-    return _plot(mesh.comm, mesh.comm.rank == 0, draw, path, axes, vertices.shape[1])
+    return draw_on_first(mesh.comm, mesh.comm.rank == 0, draw, path, axes, vertices.shape[1])
 
 
 def plot_deformed(
@@ -91,8 +91,8 @@ def plot_deformed(
         raise InputError(
             f"{displacement.name()!r} is not a continuous vector. Give a displacement."
         )
-    corners = _gather(mesh.comm, vertices[triangles])
-    motion = _gather(mesh.comm, sample(displacement)[triangles])
+    corners = gather_rows(mesh.comm, vertices[triangles])
+    motion = gather_rows(mesh.comm, sample(displacement)[triangles])
 
     def draw(axes: Axes) -> None:
         sizes, factor = np.linalg.norm(motion, axis=-1), scale
@@ -103,7 +103,7 @@ def plot_deformed(
         _draw_triangles(axes, moved, sizes.mean(axis=1), "|displacement|", edges=True)
         axes.set_title(f"displacement × {factor:g}")
 
-    return _plot(mesh.comm, mesh.comm.rank == 0, draw, path, axes, vertices.shape[1])
+    return draw_on_first(mesh.comm, mesh.comm.rank == 0, draw, path, axes, vertices.shape[1])
 
 
 def plot_history(
@@ -143,10 +143,10 @@ def plot_history(
             for text in axes.legend(lines, list(columns)).get_texts():
                 text.set_parse_math(False)
 
-    return _plot(history.comm, history.is_writer(path), draw, path, axes)
+    return draw_on_first(history.comm, history.is_writer(path), draw, path, axes)
 
 
-def _plot(
+def draw_on_first(
     comm: MPI.Comm,
     is_drawn_here: bool,
     draw: Callable[[Axes], None],
@@ -154,6 +154,7 @@ def _plot(
     axes: Axes | None,
     dimension: int = 2,
 ) -> Axes | None:
+    """Let one rank draw and save a plot, while all learn of any failure."""
     with fail_together(comm, f"plot {path}" if path else "plot"):
         if is_drawn_here:
             if axes is None:
@@ -181,7 +182,8 @@ def _visible_triangles(mesh: MeshGeometry) -> tuple[np.ndarray, np.ndarray, np.n
     return vertices, triangles[owned], cells[owned]
 
 
-def _gather(comm: MPI.Comm, array: np.ndarray) -> np.ndarray:
+def gather_rows(comm: MPI.Comm, array: np.ndarray) -> np.ndarray:
+    """Return the rows of all ranks on the first, and its own on each other."""
     return np.concatenate(comm.gather(array) or [array])
 
 

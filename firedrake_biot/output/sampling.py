@@ -27,7 +27,10 @@ def common_mesh(functions: Mapping[str, Function]) -> MeshGeometry:
         raise InputError(f"The Functions {list(functions)} are on different meshes. Use one.")
     dimension = mesh.geometric_dimension
     if dimension == 1 or mesh.coordinates.cell_node_map().arity != dimension + 1:
-        raise InputError("Output needs a mesh of straight triangles in 2D or tetrahedra in 3D.")
+        raise InputError(
+            "Output needs a mesh of straight triangles in 2D or tetrahedra in 3D. For other cells, "
+            "use split_cells(mesh)."
+        )
     return mesh
 
 

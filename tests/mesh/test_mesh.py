@@ -127,9 +127,9 @@ def test_refinements_that_cannot_fit_are_refused(monkeypatch):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: fd.UnitSquareMesh(1, 1, quadrilateral=True), "quadrilateral cells.*triangles"),
-        (lambda: fd.UnitCubeMesh(1, 1, 1, hexahedral=True), "hexahedron cells.*tetrahedra"),
-        (lambda: fd.ExtrudedMesh(fd.UnitSquareMesh(1, 1), 1), "extruded"),
+        (lambda: fd.UnitSquareMesh(1, 1, quadrilateral=True), "quadrilateral cells.*split_cells"),
+        (lambda: fd.UnitCubeMesh(1, 1, 1, hexahedral=True), "hexahedron cells.*split_cells"),
+        (lambda: fd.ExtrudedMesh(fd.UnitSquareMesh(1, 1), 1), "extruded.*split_cells"),
         (lambda: fd.UnitIntervalMesh(2), "1D"),
         (lambda: fd.UnitIcosahedralSphereMesh(0), "immersed in 3D"),
         (lambda: fd.PeriodicUnitSquareMesh(3, 3), "periodic"),

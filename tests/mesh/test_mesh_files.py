@@ -19,7 +19,7 @@ from mesh_writers import (
 )
 
 from benchmarks.sample_meshes import cell_corners
-from firedrake_biot import InputError, read_mesh
+from firedrake_biot import InputError, cell_data, read_mesh
 from firedrake_biot.mesh.checks import check_hierarchy, mesh_levels
 from firedrake_biot.mesh.tags import (
     boundary_tags,
@@ -133,7 +133,8 @@ def test_two_arrays_that_could_be_tags(tmp_path):
 
     path = tmp_path / "mesh.vtu"
     write("rank")
-    assert_refused(path, "'zone', 'rank' could hold the tags")
+    with pytest.warns(UserWarning, match="'zone', 'rank' could hold the tags"):
+        assert set(cell_data(read_mesh(path), "zone").dat.data_ro) == {4}
     write("CellEntityIds")
     assert cell_tags(read_mesh(path), 5) == (5,)
 
@@ -214,7 +215,7 @@ HALVES = [[0, 1, 2], [0, 2, 3]]
     ("points", "blocks", "types", "message"),
     [
         (SQUARE, [[[0, 1, 1, 0]]], {4: 3}, "uses a node twice"),
-        (SQUARE, [HALVES], {3: 9}, "higher-order"),
+        (SQUARE, [HALVES], {3: 21}, "higher-order"),
         (SQUARE, [[[0, 1]]], {}, "no triangles or tetrahedra.*Physical Surface"),
         (SQUARE, [HALVES, [[1, 3]]], {}, r"group 1 has an element at \(0.5, 0.5\).*embed"),
         (SQUARE, [[[0, 1, 1]]], {}, "uses a node twice"),

@@ -3,7 +3,7 @@ import pytest
 from mesh_assertions import assert_refused, assert_sizes
 from mesh_writers import abaqus_text
 
-from firedrake_biot import mesh_hierarchy, read_mesh
+from firedrake_biot import mesh_hierarchy, name_parts, read_mesh
 from firedrake_biot.mesh.tags import CELL_LABEL, FACET_LABEL, drawn_for_axisymmetry, tag_names
 
 pytestmark = pytest.mark.filterwarnings("error:The mesh")
@@ -99,10 +99,28 @@ def test_instances_are_moved_and_keep_their_own_sets(read, tmp_path):
     )
 
 
+def test_included_files_are_found_beside_their_parents(read, tmp_path):
+    (parts := tmp_path / "parts").mkdir()
+    (parts / "block.inc").write_text(BLOCK.replace(NODES, '*Node, input="a, b.inc", system=R\n'))
+    (parts / "a, b.inc").write_text("*Include, input=nodes.inc\n")
+    (parts / "nodes.inc").write_text(NODES.removeprefix("*Node\n"))
+    (tmp_path / "nodes.inc").write_text("1, 9, 9\n")
+    assert_sizes(read("*Include, input=parts/block.inc\n"), {"soil": 2}, {})
+    (parts / "nodes.inc").write_text("*Include, input=../parts/block.inc\n")
+    assert_refused(tmp_path / "job.inp", "block.inc > a, b.inc > nodes.inc > block.inc")
+
+
+def test_a_reference_point_with_a_mass(read):
+    with pytest.warns(UserWarning, match="mark no cell and no facet.*'RP'"):
+        mesh = read(BLOCK + "*Node, nset=RP\n9, 1, 5, 3\n*Element, type=MASS\n7, 9\n")
+    assert_sizes(mesh, {"soil": 2}, {})
+
+
 def test_axisymmetric_elements_are_remembered(read):
     assert not drawn_for_axisymmetry(read(BLOCK))
     mesh = read(BLOCK.replace("CPE4P", "CAX4P"))
     assert drawn_for_axisymmetry(mesh) and drawn_for_axisymmetry(mesh_hierarchy(mesh, 1)[-1])
+    assert drawn_for_axisymmetry(name_parts(mesh, {"axis": lambda r, z: r == 0}))
 
 
 def test_instances_that_touch_but_for_rounding(read):
@@ -139,7 +157,7 @@ def test_what_is_left_out_gets_a_warning(read, extra, message):
         ("*Include, input=job.inp\n", "includes itself"),
         ("*Elset, elset=all\nclay, peat\n", "'all' refers to the set 'peat'"),
         ("*Elset, elset=all\n900\n", "'all' refers to number 900"),
-        ("*Element, type=CPE6MP\n900, 1, 2, 3, 4, 5, 6\n", "CPE6MP elements.*first-order"),
+        ("*Element, type=CINPE4\n900, 1, 2, 3, 4\n", "CINPE4 elements.*first or second order"),
         ("*Element, type=CPE3\n900, 1, 2\n901, 1, 2, 3, 4\n", "does not have 3 nodes"),
         ("*Element, type=CPE3\n1, 1, 2, 4\n", "element 1 twice"),
         ("*Elgen\n1, 99999, 1, 1, 99999, 1, 1\n", "must make from 1 to"),

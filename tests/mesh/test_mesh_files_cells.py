@@ -7,8 +7,8 @@ import zlib
 import meshio
 import numpy as np
 import pytest
-from mesh_assertions import assert_refused, assert_sizes, size
-from mesh_writers import Drawing, grid_of_boxes, write_gmsh, write_netcdf, write_vtu
+from mesh_assertions import assert_refused, assert_sizes, boundary_size
+from mesh_writers import WEDGES, Drawing, grid_of_boxes, write_gmsh, write_netcdf, write_vtu
 
 from benchmarks.sample_meshes import cell_corners, centres
 from firedrake_biot import InputError, read_mesh
@@ -18,15 +18,13 @@ pytestmark = pytest.mark.filterwarnings("error:The mesh")
 
 POINTS, BOXES = grid_of_boxes([0, 1, 3], [0, 2], [0, 0.5, 2])  # the even boxes are the low ones
 VOXEL = [0, 1, 3, 2, 4, 5, 7, 6]
-WEDGES = [[0, 1, 2, 4, 5, 6], [0, 2, 3, 4, 6, 7]]
 PYRAMIDS = [[0, 1, 2, 3, 6], [0, 1, 5, 4, 6], [0, 3, 7, 4, 6]]
 TETRAHEDRA = [[1, 3, 4, 6], [0, 1, 3, 4], [1, 2, 3, 6], [1, 4, 5, 6], [3, 4, 6, 7]]
 
 
 def assert_box(mesh, cells, area=32):
-    """A crack would add to the area of the boundary."""
     assert_sizes(mesh, cells, {})
-    assert size(mesh, "exterior_facet", ["everywhere"]) == pytest.approx(area)
+    assert boundary_size(mesh) == pytest.approx(area)
 
 
 @pytest.mark.parametrize(
@@ -125,7 +123,7 @@ def test_pixels_strips_and_polygons(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("kind", "message"), [(16, "hexagonal prism"), (25, "higher-order"), (10, "wrong number")]
+    ("kind", "message"), [(16, "hexagonal prism"), (33, "higher-order"), (10, "wrong number")]
 )
 def test_one_cell_of_another_type_is_not_dropped(tmp_path, kind, message):
     path = write_vtu(tmp_path / "box.vtu", (POINTS, BOXES, [12, 12, 12, kind], {}))
@@ -143,8 +141,8 @@ def test_which_arrays_are_tags(tmp_path):
     assert_sizes(read(zone=zones, number=numbers, vtkGhostType=0 * zones), {1: 2, 2: 4}, {})
     with pytest.raises(InputError, match="no cell tags"):
         cell_tags(read(GLOBAL_IDS_CELLS=numbers, PERM=1e-12 * zones), 1)
-    with pytest.warns(UserWarning, match="no tags.*'number', 'zone'"):
-        read(number=numbers, zone=1.0 * zones)
+    with pytest.raises(InputError, match="no cell tags"):
+        cell_tags(read(number=numbers, zone=1.0 * zones), 1)
     with pytest.warns(UserWarning, match="negative tags.*: -2"):
         read(tags=-zones)
     with pytest.raises(InputError, match="'tags' holds 0.5"):

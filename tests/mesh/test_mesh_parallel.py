@@ -2,8 +2,9 @@ import firedrake as fd
 import numpy as np
 import pytest
 from mesh_assertions import assert_refused, assert_sizes
-from mesh_writers import layered_mesh, write_gmsh
+from mesh_writers import grid_of_boxes, layered_mesh, mixed_grid, write_gmsh, write_vtu
 
+import firedrake_biot as biot
 from benchmarks.sample_meshes import cell_corners, centres, unstructured_mesh
 from firedrake_biot import InputError, MeshError, mesh_hierarchy, read_mesh
 from firedrake_biot.mesh.checks import check_hierarchy, check_mesh
@@ -15,6 +16,8 @@ def test_meshes_in_parallel(tmp_path):
     check_hierarchies()
     check_that_a_fault_on_one_rank_is_raised_on_all()
     check_files(tmp_path)
+    check_split_files_with_parts_and_data(fd.COMM_WORLD.bcast(tmp_path))
+    check_split_cells()
 
 
 def assert_whole_stars(mesh):
@@ -80,3 +83,49 @@ def check_files(tmp_path):
     if comm.rank == 0:
         path.with_suffix(".vtu").write_text("<VTKFile")
     assert_refused(path.with_suffix(".vtu"), "damaged")
+
+
+def check_split_files_with_parts_and_data(folder):
+    comm, path = fd.COMM_WORLD, folder / "mixed.vtu"
+    points, boxes = grid_of_boxes(range(4), range(3), range(3))
+    points, cells, types, origins = mixed_grid(points, boxes, 2, np.random.default_rng(0))
+    if comm.rank == 0:
+        write_vtu(path, (points, cells, types, {"corner": points[boxes[origins, 0]]}))
+    comm.barrier()
+    boundaries = {"top": lambda x, y, z: z == 2, "wall": biot.inside(lambda x, y, z: x == 1)}
+    regions = {"low": lambda x, y, z: z < 1}
+    whole = read_mesh(path, 1, boundaries=boundaries, regions=regions, comm=fd.COMM_SELF)
+    coarse = biot.name_parts(read_mesh(path), boundaries, regions)
+    for mesh in (
+        read_mesh(path, 1, boundaries=boundaries, regions=regions),
+        biot.name_parts(read_mesh(path, 1), boundaries, regions),
+        mesh_hierarchy(coarse, 1)[-1],
+    ):
+        assert centres(mesh) == centres(whole)
+        assert biot.describe(mesh) == biot.describe(whole)
+        assert_sizes(mesh, {"low": 6}, {"top": (6, 0), "wall": (0, 4)})
+        check_hierarchy(mesh)
+        nodes = mesh.coordinates.cell_node_map().values_with_halo
+        expected = np.floor(mesh.coordinates.dat.data_ro_with_halos[nodes].mean(axis=1))
+        assert np.array_equal(biot.cell_data(mesh, "corner").dat.data_ro_with_halos, expected)
+    assert (biot.plot_mesh(coarse, folder / "parts.png") is None) == (comm.rank > 0)
+
+    def fails_in_one_corner(x, y, z):
+        return 1 / (x + y + z) > 0 if np.ndim(x) == 0 else float(x)
+
+    for where, message in [(lambda x, y, z: z > 2, "z from 0 to 2"), (fails_in_one_corner, "Zero")]:
+        with pytest.raises(InputError, match=message):
+            biot.name_parts(coarse, {"bad": where})
+        with pytest.raises(MeshError, match=message):
+            read_mesh(path, boundaries={"bad": where})
+
+
+def check_split_cells():
+    for make in (
+        lambda comm: fd.UnitSquareMesh(3, 2, quadrilateral=True, comm=comm),
+        lambda comm: fd.UnitCubeMesh(1, 1, 2, hexahedral=True, comm=comm),  # a rank has no cells
+        lambda comm: fd.ExtrudedMesh(fd.UnitSquareMesh(3, 2, comm=comm), 2),
+    ):
+        mesh, whole = (biot.split_cells(make(comm)) for comm in (fd.COMM_WORLD, fd.COMM_SELF))
+        assert centres(mesh) == centres(whole)
+        assert biot.describe(mesh) == biot.describe(whole)

@@ -155,8 +155,9 @@ class _Model:
                 self.mesh.node_sets.append(NodeSet(None, name, self._nodes(members, where)))
             else:
                 by_side: dict[str, list[Members]] = defaultdict(list)
-                for word, side, *_ in ([*line, ""] for line in keyword.lines()):
-                    by_side[side.upper()] += part.named("ELSET", word, where)
+                for line in keyword.lines():
+                    side = line[1].upper() if len(line) > 1 else ""
+                    by_side[side] += part.named("ELSET", line[0], where)
                 tag = self._tag(self.mesh.dim - 1, name)
                 for side, members in by_side.items():
                     for block in self._elements(members, where):

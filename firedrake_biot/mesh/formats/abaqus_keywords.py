@@ -10,7 +10,9 @@ from firedrake_biot.errors import MeshError
 from firedrake_biot.mesh.formats.parsing import decode, numbers, ramps, whole
 
 _HEADER = re.compile(r"^[ \t]*\*((?:.*,[ \t]*\n(?=[ \t]*[A-Za-z]))*.*)", re.M)
-_INCLUDE = re.compile(r"^[ \t]*\*[ \t]*INCLUDE[ \t]*,.*", re.M | re.I)
+# The keywords whose lines may stand in another file, and the parameter that names it.
+_WITH_INPUT = ("NODE", "ELEMENT", "NSET", "ELSET")
+_INPUT = re.compile(r',\s*INPUT\s*=(?:"[^"]*"|[^,])*', re.I)
 
 
 @dataclass
@@ -27,7 +29,7 @@ class Keyword:
     def allow(self, *names: str) -> None:
         """Spell out parameters that are cut short, as Abaqus does, and refuse any others."""
         for given in list(self.parameters):
-            matches = [name for name in names if name.startswith(given)]
+            matches = [name for name in set(names) if name.startswith(given)]
             if len(matches) != 1:
                 raise MeshError(
                     f"{self} has the parameter {given}, which cannot be read. Write out the mesh "
@@ -58,7 +60,7 @@ class Keyword:
         text = re.sub(r"(?<![^,])[ \t]*(?![^,])", "nan", text.replace("\n", ","))
         return numbers(text.split(","), str(self)), np.diff(np.flatnonzero(ends), prepend=-1)
 
-    def table(self, *defaults: float) -> np.ndarray:
+    def table(self, defaults: list[float]) -> np.ndarray:
         """Return a row for each line, with the defaults in the fields that it leaves out."""
         values, counts = self.values()
         if (counts > len(defaults)).any():
@@ -82,10 +84,6 @@ def read_keywords(path: Path) -> list[Keyword]:
         raise MeshError("it has no *NODE section, so it is not an Abaqus mesh")
     if stray := re.search(r"^[ \t]*\d+[ \t]*,.*", before, re.M):
         raise MeshError(f"the line {stray[0][:40]!r} comes before any keyword. Give it one")
-    for keyword in keywords:
-        if keyword.name in ("NODE", "ELEMENT") and "INPUT" in keyword.parameters:
-            keyword.data += "\n" + _included(keyword, (path,))
-            del keyword.parameters["INPUT"]
     return keywords
 
 
@@ -105,15 +103,25 @@ def _keyword(header: str, data: str) -> Keyword:
 def _text(paths: tuple[Path, ...]) -> str:
     """Return the text of the last of a chain of files, without comments and with its includes."""
     text = re.sub(r"^[ \t]*\*\*.*\n?", "", decode(paths[-1].read_bytes()), flags=re.M)
-    return _INCLUDE.sub(lambda line: _included(_keyword(line[0].strip()[1:], ""), paths), text)
+
+    def expand(header: re.Match[str]) -> str:
+        keyword = _keyword(header[1], "")
+        if keyword.name == "INCLUDE":
+            return _included(keyword, paths)
+        if keyword.name in _WITH_INPUT and "INPUT" in keyword.parameters:
+            return f"{_INPUT.sub('', header[0])}\n{_included(keyword, paths)}"
+        return header[0]
+
+    return _HEADER.sub(expand, text)
 
 
 def _included(keyword: Keyword, paths: tuple[Path, ...]) -> str:
     name = keyword.require("INPUT").replace("\\", "/")
-    # Abaqus looks in the folder of the job. Other programs look beside the file that names it.
-    for path in (paths[0].parent / name, paths[-1].parent / name):
+    # We look beside the file that names it, and then in the folder of the job, as Abaqus does.
+    for path in (paths[-1].parent / name, paths[0].parent / name):
         if path.is_file():
             if any(path.samefile(earlier) for earlier in paths):
-                raise MeshError(f"the file {name!r} includes itself")
+                chain = " > ".join(file.name for file in (*paths, path))
+                raise MeshError(f"the file {name!r} includes itself: {chain}. Break that circle")
             return _text((*paths, path))
     raise MeshError(f"it includes the file {name!r}, which is not there. Copy that too")

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from firedrake_biot.errors import MeshError
-from firedrake_biot.mesh.formats import raw
+from firedrake_biot.mesh.formats import shapes
 from firedrake_biot.mesh.formats.abaqus_keywords import Keyword
 from firedrake_biot.mesh.formats.parsing import numbers
 from firedrake_biot.mesh.formats.raw import Block, unsupported_elements
@@ -16,13 +16,22 @@ from firedrake_biot.mesh.formats.rows import find
 # Abaqus has a type for each physics, such as CPE3 or C3D4P. Final letters do not alter the shape.
 _PLANE = "CP[ES]G?|CG?AX|[AD]C2D|[AD]CAX|S|DS|STRI|R3D|M3D|SFM3D"
 _SHAPES = {
-    r"[TR][23]D2|RB[23]D2|RAX2|B[23]1|DC1D2": raw.LINE,
-    rf"({_PLANE})3": raw.TRIANGLE,
-    rf"({_PLANE})4": raw.QUADRILATERAL,
-    r"[AD]?C3D4": raw.TETRAHEDRON,
-    r"[AD]?C3D5": raw.PYRAMID,
-    r"[AD]?C3D6": raw.WEDGE,
-    r"[AD]?C3D8": raw.HEXAHEDRON,
+    r"MASS|ROTARYI|HEATCAP|(SPRING|DASHPOT)1": shapes.POINT,
+    r"[TR][23]D2|RB[23]D2|RAX2|B[23]1|DC1D2|CONN[23]D2|(SPRING|DASHPOT)[A2]": shapes.LINE,
+    r"T[23]D3|B[23]2|DC1D3": shapes.LINE_3,
+    rf"({_PLANE})3": shapes.TRIANGLE,
+    rf"({_PLANE})6|STRI65": shapes.TRIANGLE_6,
+    rf"({_PLANE})4": shapes.QUADRILATERAL,
+    rf"({_PLANE})8": shapes.QUADRILATERAL_8,
+    rf"({_PLANE})9": shapes.QUADRILATERAL_9,
+    r"[AD]?C3D4": shapes.TETRAHEDRON,
+    r"[AD]?C3D10": shapes.TETRAHEDRON_10,
+    r"[AD]?C3D5": shapes.PYRAMID,
+    r"[AD]?C3D6": shapes.WEDGE,
+    r"[AD]?C3D15": shapes.WEDGE_15,
+    r"[AD]?C3D8": shapes.HEXAHEDRON,
+    r"[AD]?C3D20": shapes.HEXAHEDRON_20,
+    r"C3D27": shapes.HEXAHEDRON_20.with_middles("01234567 0123 4567 0154 1265 2376 0374"),
 }
 _MOST_GENERATED = 10**6  # by one line: far more than anyone makes in this way
 
@@ -82,7 +91,7 @@ class Part:
 
     def move(self, keyword: Keyword) -> None:
         """Shift and then turn an instance, as its *INSTANCE says."""
-        lines = keyword.table(*[0] * 7)
+        lines = keyword.table([0] * 7)
         if len(lines) > 2 or lines[:1, 3:].any():
             raise MeshError(f"{keyword} needs a line for its shift, and then one for its turn")
         self.points = self.points + lines[:1, :3].sum(axis=0)
@@ -105,7 +114,7 @@ class Part:
     def read_system(self, keyword: Keyword) -> None:
         """Set the axes of the nodes that follow."""
         keyword.allow()
-        first, second = np.vstack([keyword.table(*[np.nan] * 6), np.full((2, 6), np.nan)])[:2]
+        first, second = np.vstack([keyword.table([np.nan] * 6), np.full((2, 6), np.nan)])[:2]
         self._origin, self._axes = np.nan_to_num(first[:3]), np.eye(3)
         if not np.isnan(first[3:]).all():
             x = np.nan_to_num(first[3:]) - self._origin
@@ -117,7 +126,7 @@ class Part:
     def read_nodes(self, keyword: Keyword) -> None:
         """Add nodes."""
         keyword.allow("NSET", "SYSTEM")
-        table = keyword.table(np.nan, *[0] * 6)  # a normal may follow the coordinates
+        table = keyword.table([np.nan] + [0] * 6)  # a normal may follow the coordinates
         x, y, z = table[:, 1:4].T
         system = keyword.parameters.get("SYSTEM", "R").upper()
         if system == "C":
@@ -130,7 +139,7 @@ class Part:
     def generate_nodes(self, keyword: Keyword) -> None:
         """Add nodes on straight lines between pairs of nodes."""
         keyword.allow("NSET")
-        for first, last, step in keyword.whole(keyword.table(np.nan, np.nan, 1)).tolist():
+        for first, last, step in keyword.whole(keyword.table([np.nan, np.nan, 1])).tolist():
             step = step or 1
             if (last - first) % step:
                 raise MeshError(f"{keyword} cannot go from node {first} to {last} by {step}")
@@ -141,7 +150,7 @@ class Part:
         keyword.allow("NSET", "BIAS")
         (bias,) = numbers([keyword.parameters.get("BIAS", "1")], str(keyword))
         for line in keyword.lines():
-            first, last, count, step, *_ = *line, "", "", ""
+            first, last, count, step = (line + [""] * 3)[:4]
             ends = [self._nodes_in(name, keyword) for name in (first, last)]
             if len(ends[0]) != len(ends[1]):
                 raise MeshError(f"{keyword} needs as many nodes in {first!r} as in {last!r}")
@@ -152,23 +161,24 @@ class Part:
         """Add elements."""
         keyword.allow("TYPE", "ELSET")
         kind = keyword.require("TYPE").upper()
-        shapes = [s for start, s in _SHAPES.items() if re.fullmatch(f"({start})([A-Z]+5?)?", kind)]
-        if not shapes:
+        found = (s for start, s in _SHAPES.items() if re.fullmatch(f"({start})([A-Z]+5?)?", kind))
+        if (shape := next(found, None)) is None:
             raise unsupported_elements(kind)
         self.axisymmetric |= "AX" in kind
         values, counts = keyword.values()
-        width = 1 + shapes[0].corners
+        width = 1 + shape.size
         # An element may run over several lines, but it ends with one.
         if (np.cumsum(counts) % width == 0).sum() * width != len(values):
             raise MeshError(f"an element of type {kind} does not have {width - 1} nodes")
         table = keyword.whole(values).reshape(-1, width)
-        self.elements.append((table[:, 0], Block(shapes[0], table[:, 1:])))
+        nodes = table[:, [1, 3, 2]] if shape == shapes.LINE_3 else table[:, 1:]  # end, middle, end
+        self.elements.append((table[:, 0], Block(shape, nodes)))
         self._extend("ELSET", keyword, [Members(self, table[:, 0])])
 
     def generate_elements(self, keyword: Keyword) -> None:
         """Add rows and layers of copies of an element."""
         keyword.allow("ELSET", "ALL NODES")
-        table = keyword.table(np.nan, 1, 1, 1, 1, 0, 0, 1, 0, 0)
+        table = keyword.table([np.nan, 1, 1, 1, 1, 0, 0, 1, 0, 0])
         for master, *line in keyword.whole(table).tolist():
             found = [block.pick(own == master) for own, block in self.elements if master in own]
             if not found:
@@ -187,7 +197,7 @@ class Part:
     def read_set(self, keyword: Keyword) -> None:
         """Add to a set of nodes or of elements."""
         kind = keyword.name
-        keyword.allow(*{kind, "ELSET"}, "GENERATE", "INSTANCE", "INTERNAL", "UNSORTED")
+        keyword.allow(kind, "ELSET", "GENERATE", "INSTANCE", "INTERNAL", "UNSORTED")
         where, part = f"the set {keyword.require(kind)!r}", self
         if instance := keyword.parameters.get("INSTANCE"):
             if instance.upper() not in self._instances:
@@ -197,7 +207,7 @@ class Part:
             names = [keyword.require("ELSET"), *(w for line in keyword.lines() for w in line if w)]
             members = [_nodes_of(m) for name in names for m in part.named("ELSET", name, where)]
         elif "GENERATE" in keyword.parameters:
-            spans = keyword.whole(keyword.table(np.nan, np.nan, 1)).tolist()
+            spans = keyword.whole(keyword.table([np.nan, np.nan, 1])).tolist()
             if any(first > last or step < 0 for first, last, step in spans):
                 raise MeshError(f"{where} has a range that runs backwards")
             members = [Members(part, range(a, b + 1, step or 1)) for a, b, step in spans]

@@ -9,32 +9,38 @@ import numpy as np
 from scipy.io import netcdf_file
 
 from firedrake_biot.errors import MeshError
-from firedrake_biot.mesh.formats import raw
+from firedrake_biot.mesh.formats import shapes
 from firedrake_biot.mesh.formats.parsing import decode, whole
 from firedrake_biot.mesh.formats.raw import Block, NodeSet, RawMesh, unsupported_elements
 
+_HEXAHEDRON_20 = shapes.HEXAHEDRON.with_middles("01 12 23 30 04 15 26 37 45 56 67 74")
+_HEXAHEDRON_27 = _HEXAHEDRON_20.with_middles("01234567 0123 4567 0374 1265 0154 3267")
+_WEDGE_15 = shapes.WEDGE.with_middles("01 12 20 03 14 25 34 45 53")
+# By the start of a type's name and its number of nodes.
 _SHAPES = {
-    (start, shape.corners): shape
-    for shape, starts in {
-        raw.POINT: "SPH CIR",
-        raw.LINE: "BAR BEA TRU EDG SHE",
-        raw.TRIANGLE: "TRI SHE",
-        raw.QUADRILATERAL: "QUA SHE",
-        raw.TETRAHEDRON: "TET",
-        raw.PYRAMID: "PYR",
-        raw.WEDGE: "WED",
-        raw.HEXAHEDRON: "HEX",
+    (start, shape.size): shape
+    for starts, kinds in {
+        "SPH CIR": [shapes.POINT],
+        "BAR BEA TRU EDG": [shapes.LINE, shapes.LINE_3],
+        "SHE": [shapes.LINE],
+        "TRI SHE": [shapes.TRIANGLE, shapes.TRIANGLE_6, shapes.TRIANGLE_7],
+        "QUA SHE": [shapes.QUADRILATERAL, shapes.QUADRILATERAL_8, shapes.QUADRILATERAL_9],
+        "TET": [shapes.TETRAHEDRON, shapes.TETRAHEDRON_10],
+        "PYR": [shapes.PYRAMID, shapes.PYRAMID_13, shapes.PYRAMID_14],
+        "WED": [shapes.WEDGE, _WEDGE_15, _WEDGE_15.with_middles("0143 1254 2035")],
+        "HEX": [shapes.HEXAHEDRON, _HEXAHEDRON_20, _HEXAHEDRON_27],
     }.items()
     for start in starts.split()
+    for shape in kinds
 }
 # Which of a shape's sides each of Exodus's is.
 _SIDES = {
-    raw.TRIANGLE: (0, 1, 2),
-    raw.QUADRILATERAL: (0, 1, 2, 3),
-    raw.TETRAHEDRON: (1, 2, 3, 0),
-    raw.PYRAMID: (1, 2, 3, 4, 0),
-    raw.WEDGE: (2, 3, 4, 0, 1),
-    raw.HEXAHEDRON: (2, 3, 4, 5, 0, 1),
+    shapes.TRIANGLE: (0, 1, 2),
+    shapes.QUADRILATERAL: (0, 1, 2, 3),
+    shapes.TETRAHEDRON: (1, 2, 3, 0),
+    shapes.PYRAMID: (1, 2, 3, 4, 0),
+    shapes.WEDGE: (2, 3, 4, 0, 1),
+    shapes.HEXAHEDRON: (2, 3, 4, 5, 0, 1),
 }
 _NOT_READ = {
     "ebconn": "edge blocks",
@@ -58,7 +64,7 @@ def read_exodus(path: Path) -> RawMesh:
     groups = []
     for number, tag, name, nodes in _sets(arrays, "eb", "connect"):
         block = elements.add(kinds.get(f"connect{number}", ""), nodes)
-        mesh.add(block)
+        mesh.add(block._replace(arrays=_element_values(arrays, number, len(nodes))))
         groups.append(("block", tag, name, [block] if len(nodes) else []))
     for _, tag, name, members in _sets(arrays, "els", "elem_els"):
         groups.append(("element set", tag, name, elements.pick(members, f"element set {tag}")))
@@ -77,10 +83,15 @@ def read_exodus(path: Path) -> RawMesh:
 
 
 def _load(path: Path) -> tuple[_Arrays, dict[str, str]]:
-    """Return the variables of a netCDF file but for its results, and each block's element type."""
+    """Return a netCDF file's variables but for results on nodes, and each block's element type."""
     if h5py.is_hdf5(path):
         with h5py.File(path, "r") as file:
             arrays = {name: file[name][()] for name in file if not name.startswith("vals_")}
+            arrays |= {
+                name: file[name][-1:]
+                for name in file
+                if name.startswith("vals_elem_var") and len(file[name])
+            }
             types = {name: file[name].attrs.get("elem_type", b"") for name in arrays}
     else:
         data = path.read_bytes()  # so that a damaged header cannot ask for more than there is
@@ -110,6 +121,16 @@ def _sets(arrays: _Arrays, kind: str, content: str) -> list[tuple[int, int, str,
         (n, tag, names[n - 1], whole(arrays.get(f"{content}{n}", np.empty(0)), f"{content}{n}") - 1)
         for n, tag in enumerate(tags, 1)
     ]
+
+
+def _element_values(arrays: _Arrays, block: int, count: int) -> _Arrays:
+    """Return a block's named attributes, and its variables at the last time."""
+    names = map(_text, arrays.get(f"attrib_name{block}", []))
+    values = dict(zip(names, np.transpose(arrays.get(f"attrib{block}", [])), strict=False))
+    for number, name in enumerate(arrays.get("name_elem_var", []), 1):
+        if len(steps := arrays.get(f"vals_elem_var{number}eb{block}", np.empty(0))):
+            values[_text(name)] = steps[-1]
+    return {name: own.astype(float) for name, own in values.items() if name and len(own) == count}
 
 
 def _mark_elements(mesh: RawMesh, groups: list[tuple[str, int, str, list[Block]]]) -> None:
@@ -145,7 +166,7 @@ class _Elements:
     def add(self, kind: str, nodes: np.ndarray) -> Block:
         """Add a block."""
         if not len(nodes):
-            return Block(raw.POINT, nodes)
+            return Block(shapes.POINT, nodes)
         shape = _SHAPES.get((kind[:3].upper(), nodes.shape[-1]))
         if shape is None or nodes.ndim != 2:
             raise unsupported_elements(f"{nodes.shape[-1]}-node {kind}")
@@ -164,7 +185,7 @@ class _Elements:
             raise MeshError(f"{where} does not have a side for each element. Save the mesh again")
         facets = []
         for block, is_shell, among in self._by_block(members, where):
-            order = _SIDES.get(block.shape, ())
+            order = _SIDES.get(block.shape.first_order, ())
             for side in np.unique(sides[among]).tolist():
                 part, edge = block.pick(sides[among] == side), side - 2 * is_shell
                 if block.shape.dim == dim and 0 <= edge < len(order):

@@ -4,14 +4,16 @@ PETSc's reader drops names and aborts on bad files. That of meshio drops all but
 entity's groups unless they are named, and fails if only some entities are in groups.
 """
 
+import io
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from firedrake_biot.errors import MeshError
-from firedrake_biot.mesh.formats import raw
+from firedrake_biot.mesh.formats import shapes
 from firedrake_biot.mesh.formats.parsing import (
     damaged,
     decode,
@@ -20,18 +22,33 @@ from firedrake_biot.mesh.formats.parsing import (
     record_starts,
     whole,
 )
-from firedrake_biot.mesh.formats.raw import Block, RawMesh, Shape, listing, unsupported_elements
+from firedrake_biot.mesh.formats.raw import Block, RawMesh, listing, unsupported_elements
 from firedrake_biot.mesh.formats.rows import find
+from firedrake_biot.mesh.formats.shapes import Shape
 
+_HEXAHEDRON_20 = shapes.HEXAHEDRON.with_middles("01 03 04 12 15 23 26 37 45 47 56 67")
+_WEDGE_15 = shapes.WEDGE.with_middles("01 02 03 12 14 25 34 35 45")
+_PYRAMID_13 = shapes.PYRAMID.with_middles("01 03 04 12 14 23 24 34")
 _SHAPES = {
-    1: raw.LINE,
-    2: raw.TRIANGLE,
-    3: raw.QUADRILATERAL,
-    4: raw.TETRAHEDRON,
-    5: raw.HEXAHEDRON,
-    6: raw.WEDGE,
-    7: raw.PYRAMID,
-    15: raw.POINT,
+    1: shapes.LINE,
+    2: shapes.TRIANGLE,
+    3: shapes.QUADRILATERAL,
+    4: shapes.TETRAHEDRON,
+    5: shapes.HEXAHEDRON,
+    6: shapes.WEDGE,
+    7: shapes.PYRAMID,
+    8: shapes.LINE_3,
+    9: shapes.TRIANGLE_6,
+    10: shapes.QUADRILATERAL_9,
+    11: shapes.TETRAHEDRON.with_middles("01 12 20 03 23 13"),
+    12: _HEXAHEDRON_20.with_middles("0123 0154 0374 1265 2376 4567 01234567"),
+    13: _WEDGE_15.with_middles("0143 0253 1254"),
+    14: _PYRAMID_13.with_middles("0123"),
+    15: shapes.POINT,
+    16: shapes.QUADRILATERAL_8,
+    17: _HEXAHEDRON_20,
+    18: _WEDGE_15,
+    19: _PYRAMID_13,
 }
 _READ = {"MeshFormat", "PhysicalNames", "Entities", "Nodes", "Elements"}
 _NOT_MESH = re.compile(
@@ -39,12 +56,17 @@ _NOT_MESH = re.compile(
 )
 _OPENING = re.compile(rb"\$(\w+)[ \t\r]*\n")
 
-# Elements with the file's node numbers, and a row of physical tags for each element or for all.
-_Tagged = tuple[Block, np.ndarray]
+
+class _Tagged(NamedTuple):
+    """Elements with the file's numbers, and a row of physical tags for each element or for all."""
+
+    block: Block
+    serials: np.ndarray
+    tags: np.ndarray
 
 
 def read_gmsh(path: Path) -> RawMesh:
-    """Read the nodes, the elements and the physical groups of a Gmsh file."""
+    """Read the nodes, the elements, the physical groups and the element data of a Gmsh file."""
     file = _File(path.read_bytes())
     if file.version == "4.1":
         nodes = [_nodes_41(section) for section in file.numbers("Nodes")]
@@ -59,11 +81,13 @@ def read_gmsh(path: Path) -> RawMesh:
     known = known[order]
     if (repeated := known[1:][np.diff(known) == 0]).size:
         raise MeshError(f"it defines node {repeated[0]} twice. Save the mesh again")
-    for block, tags in blocks:
+    views = _element_data(file)
+    for block, serials, tags in blocks:
         places = find(known, block.nodes)
         if (missing := block.nodes[places < 0]).size:
             raise MeshError(f"an element uses node {missing[0]}, which is not in $Nodes")
-        block = Block(block.shape, order[places])
+        arrays = {name: values[find(own, serials)] for name, (own, values) in views.items()}
+        block = Block(block.shape, order[places], arrays)
         mesh.add(block)
         # A negative tag only reverses the orientation, and zero is no tag.
         for column in np.broadcast_to(np.abs(tags), (len(places), tags.shape[1])).T:
@@ -101,14 +125,14 @@ class _Numbers:
             return self.one("int")
         return int(self._advance(self.data[:32].tobytes().index(b"\n") + 1).tobytes())
 
-    def records(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Take `count` records of an integer and three doubles."""
+    def records(self, count: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """Take `count` records of an integer and `width` doubles."""
         if not self.types:
-            table = self.take("double", 4 * count).reshape(count, 4)
+            table = self.take("double", (1 + width) * count).reshape(count, 1 + width)
             return whole(table[:, 0], self.name), table[:, 1:]
-        record = np.dtype([("number", self.types["int"]), ("point", self.types["double"], 3)])
+        record = np.dtype([("number", self.types["int"]), ("row", self.types["double"], (width,))])
         table = self._advance(count * record.itemsize).view(record)
-        return table["number"].astype(np.int64), table["point"].astype(float)
+        return table["number"].astype(np.int64), table["row"].astype(float)
 
     def finish(self) -> None:
         """Check that nothing is left but the line end after binary data."""
@@ -186,7 +210,7 @@ class _File:
 
 def _shape(element_type: int) -> Shape:
     if element_type not in _SHAPES:
-        raise unsupported_elements(f"curved or higher-order (Gmsh type {element_type})")
+        raise unsupported_elements(f"higher-order (Gmsh type {element_type})")
     return _SHAPES[element_type]
 
 
@@ -202,6 +226,27 @@ def _names(file: _File) -> dict[tuple[int, int], str]:
                 )
             names[int(match[1]), int(match[2])] = match[3] or match[4] or ""
     return names
+
+
+def _element_data(file: _File) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Return the last step of each view: sorted element numbers, and their rows and one of NaN."""
+    views = {}
+    for body in file.sections.get("ElementData", []):
+        try:
+            stream = io.BytesIO(body)
+            # Three lists open it as text, each after its length.
+            words, _, counts = (
+                [stream.readline() for _ in range(min(int(stream.readline()), 99))]
+                for _ in range(3)
+            )
+            section = _Numbers("ElementData", stream.read(), file.types)
+            serials, values = section.records(int(counts[2]), int(counts[1]))
+            order = np.argsort(serials)
+            rows = np.pad(values[order], [(0, 1), (0, 0)], constant_values=np.nan)
+            views[decode(words[0]).strip().strip('"')] = serials[order], rows
+        except (IndexError, ValueError):
+            file.notes.append("has an $ElementData section that is damaged, and is skipped.")
+    return views
 
 
 def _entities_41(file: _File) -> dict[tuple[int, int], np.ndarray]:
@@ -237,15 +282,16 @@ def _elements_41(
     for _ in range(section.take("size", 4)[0]):
         dim, entity, element_type = section.take("int", 3).tolist()
         count, shape = section.one("size"), _shape(element_type)
-        table = section.take("size", count * (1 + shape.corners)).reshape(count, 1 + shape.corners)
+        table = section.take("size", count * (1 + shape.size)).reshape(count, 1 + shape.size)
         if groups and (dim, entity) not in groups:
             file.notes.append("has elements whose entity is not in $Entities. They have no tags.")
-        yield Block(shape, table[:, 1:]), groups.get((dim, entity), np.empty(0, int))[None]
+        tags = groups.get((dim, entity), np.empty(0, int))[None]
+        yield _Tagged(Block(shape, table[:, 1:]), table[:, 0], tags)
     section.finish()
 
 
 def _nodes_22(section: _Numbers) -> tuple[np.ndarray, np.ndarray]:
-    nodes = section.records(section.count_line())
+    nodes = section.records(section.count_line(), 3)
     section.finish()
     return nodes
 
@@ -258,8 +304,8 @@ def _elements_22(section: _Numbers) -> Iterator[_Tagged]:
     padded = np.append(values, [0, 0, 0]).clip(-1, 2**31)
     first, second, tag_counts = padded[:-2], padded[1:-1], padded[2:]
     types, rows, head = (first, second, 3) if section.types else (second, np.ones_like(first), 2)
-    corners = np.array([_SHAPES[n].corners if n in _SHAPES else 0 for n in range(17)])
-    node_counts = corners.take(types, mode="clip")
+    sizes = np.array([_SHAPES[n].size if n in _SHAPES else 0 for n in range(max(_SHAPES) + 2)])
+    node_counts = sizes.take(types, mode="clip")
     widths = 1 + tag_counts + node_counts
     sound = (node_counts > 0) & (rows >= 0) & (tag_counts >= 0)
     starts = record_starts(np.where(sound, head + rows * widths, 0)[:-1])
@@ -270,9 +316,10 @@ def _elements_22(section: _Numbers) -> Iterator[_Tagged]:
         raise damaged(section.name)
     headers = starts.repeat(rows[starts])
     tags_at = headers + head + 1 + ramps(rows[starts]) * widths[headers]
+    serials = values[tags_at - 1 if section.types else headers]
     tags = np.where(tag_counts[headers] > 0, values[tags_at], 0)
     nodes_at, types = tags_at + tag_counts[headers], types[headers]
     for element_type in np.unique(types).tolist():
         shape, chosen = _SHAPES[element_type], types == element_type
-        nodes = values[nodes_at[chosen, None] + np.arange(shape.corners)]
-        yield Block(shape, nodes), tags[chosen, None]
+        nodes = values[nodes_at[chosen, None] + np.arange(shape.size)]
+        yield _Tagged(Block(shape, nodes), serials[chosen], tags[chosen, None])

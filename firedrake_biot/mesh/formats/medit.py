@@ -6,20 +6,23 @@ from pathlib import Path
 import numpy as np
 
 from firedrake_biot.errors import MeshError
-from firedrake_biot.mesh.formats import raw
+from firedrake_biot.mesh.formats import shapes
 from firedrake_biot.mesh.formats.parsing import damaged, decode, numbers, whole
 from firedrake_biot.mesh.formats.raw import Block, RawMesh, listing, unsupported_elements
 from firedrake_biot.mesh.formats.tag_arrays import tagged_mesh
 
 _SHAPES = {
-    "Edges": raw.LINE,
-    "Triangles": raw.TRIANGLE,
-    "Quadrilaterals": raw.QUADRILATERAL,
-    "Tetrahedra": raw.TETRAHEDRON,
-    "Pyramids": raw.PYRAMID,
-    "Prisms": raw.WEDGE,
-    "Hexahedra": raw.HEXAHEDRON,
-    "Hexaedra": raw.HEXAHEDRON,
+    "Edges": shapes.LINE,
+    "Triangles": shapes.TRIANGLE,
+    "Quadrilaterals": shapes.QUADRILATERAL,
+    "Tetrahedra": shapes.TETRAHEDRON,
+    "Pyramids": shapes.PYRAMID,
+    "Prisms": shapes.WEDGE,
+    "Hexahedra": shapes.HEXAHEDRON,
+    "Hexaedra": shapes.HEXAHEDRON,
+    "EdgesP2": shapes.LINE_3,
+    "TrianglesP2": shapes.TRIANGLE_6,
+    "TetrahedraP2": shapes.TETRAHEDRON_10,
 }
 # These only guide a program that meshes the body again.
 _HINTS = re.compile(
@@ -40,7 +43,7 @@ def read_medit(path: Path) -> RawMesh:
     blocks, tags, unknown = [], np.empty(0, int), []
     for name, body in sections:
         if name in _SHAPES:
-            table = whole(_table(name, body, _SHAPES[name].corners + 1), name)
+            table = whole(_table(name, body, _SHAPES[name].size + 1), name)
             block = Block(_SHAPES[name], table[:, :-1] - 1)
             blocks.append((block, len(tags) + np.arange(len(table))))
             tags = np.append(tags, table[:, -1])

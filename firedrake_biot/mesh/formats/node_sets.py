@@ -7,10 +7,8 @@ of it. Where the nodes cannot settle that, the user is warned.
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
-from firedrake_biot.mesh.formats.rows import RowSet, sides
+from firedrake_biot.mesh.formats.rows import RowSet, components, sides
 from firedrake_biot.mesh.positions import describe_place
 
 _SAME_WALL = np.cos(np.radians(30))
@@ -70,8 +68,7 @@ class FacetFinder:
         held = members[self._facets[self._boundary]].all(axis=1)
         first, second = self._joints
         inside = held[first] & held[second]
-        graph = coo_array((inside[inside], (first[inside], second[inside])), (len(held),) * 2)
-        _, walls = connected_components(graph, directed=False)
+        walls = components(np.column_stack([first[inside], second[inside]]), len(held))
         cut = held[first] != held[second]
         partial_walls = walls[np.concatenate([first[cut], second[cut]])]
         facets, walls = self._boundary[held], walls[held]
@@ -112,9 +109,9 @@ class FacetFinder:
         """Return normals that point either way, and are in proportion to the facets' sizes."""
         corners = self._points[self._facets[facets]]
         edges = corners[:, 1:] - corners[:, :1]
-        return (
-            edges[:, 0, ::-1] * [1, -1] if edges.shape[1] == 1 else np.cross(*edges.swapaxes(0, 1))
-        )
+        if edges.shape[1] == 1:
+            return edges[:, 0, ::-1] * [1, -1]
+        return np.cross(edges[:, 0], edges[:, 1])
 
     def _place(self, facets: np.ndarray) -> str:
         return describe_place(self._points[self._facets[facets[0]]])

@@ -1,48 +1,34 @@
 """What a mesh file holds, in terms that all the formats share."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from firedrake_biot.errors import MeshError
-
-
-class Shape(NamedTuple):
-    """A kind of element. All the formats number its corners alike, but for a mirror image."""
-
-    dim: int
-    corners: int
-    sides: tuple[tuple[int, ...], ...] = ()  # in Abaqus's order, and all turning the same way
-
-
-POINT = Shape(0, 1)
-LINE = Shape(1, 2)
-TRIANGLE = Shape(2, 3, ((0, 1), (1, 2), (2, 0)))
-QUADRILATERAL = Shape(2, 4, ((0, 1), (1, 2), (2, 3), (3, 0)))
-TETRAHEDRON = Shape(3, 4, ((0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)))
-PYRAMID = Shape(3, 5, ((0, 1, 2, 3), (0, 4, 1), (1, 4, 2), (2, 4, 3), (3, 4, 0)))
-WEDGE = Shape(3, 6, ((0, 1, 2), (3, 5, 4), (0, 3, 4, 1), (1, 4, 5, 2), (2, 5, 3, 0)))
-HEXAHEDRON = Shape(
-    3, 8, ((0, 1, 2, 3), (4, 7, 6, 5), (0, 4, 5, 1), (1, 5, 6, 2), (2, 6, 7, 3), (3, 7, 4, 0))
-)
+from firedrake_biot.mesh.formats.shapes import LINE, QUADRILATERAL, TRIANGLE, Shape
 
 
 class Block(NamedTuple):
-    """Elements of one shape, as rows of indices of nodes."""
+    """Elements of one shape, as rows of indices of nodes, and by name any values on them."""
 
     shape: Shape
     nodes: np.ndarray
+    arrays: Mapping[str, np.ndarray] = {}
 
     def pick(self, rows: np.ndarray) -> "Block":
-        """Return some of the elements."""
+        """Return some of the elements, without their values."""
         return Block(self.shape, self.nodes[rows])
 
     def side(self, index: int) -> "Block":
-        """Return one side of each element."""
+        """Return the corners of one side of each element."""
         corners = self.shape.sides[index]
         return Block((LINE, TRIANGLE, QUADRILATERAL)[len(corners) - 2], self.nodes[:, corners])
+
+    def first_order(self) -> "Block":
+        """Return the elements with their corners alone."""
+        return Block(self.shape.first_order, self.nodes[:, : self.shape.corners], self.arrays)
 
 
 class NodeSet(NamedTuple):
@@ -67,6 +53,8 @@ class RawMesh:
         For each dimension and tag, the elements that have the tag.
     free_sides
         For each facet tag, sides of cells that have the tag only if they are on the boundary.
+    outlines
+        For each boundary that the user gave as a file, its facets.
     node_sets
         The sets of nodes.
     names
@@ -81,6 +69,7 @@ class RawMesh:
     blocks: list[Block] = field(default_factory=list)
     groups: dict[tuple[int, int], list[Block]] = field(default_factory=dict)
     free_sides: dict[int, list[Block]] = field(default_factory=dict)
+    outlines: dict[str, list[Block]] = field(default_factory=dict)
     node_sets: list[NodeSet] = field(default_factory=list)
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -91,15 +80,26 @@ class RawMesh:
         """The highest dimension of any element."""
         return max((block.shape.dim for block in self.blocks), default=0)
 
-    def add(self, block: Block, *tags: int) -> None:
-        """Add elements, and put them in the groups `tags`."""
+    def blocks_of(self, dim: int) -> list[Block]:
+        """Return the elements of one dimension."""
+        return [block for block in self.blocks if block.shape.dim == dim]
+
+    def all_blocks(self) -> list[Block]:
+        """Return the elements, and those that stand in groups."""
+        return [block for blocks in self._lists() for block in blocks]
+
+    def replace_blocks(self, replace: Callable[[Block], list[Block]]) -> None:
+        """Put other elements in the place of each block, wherever it stands."""
+        for blocks in self._lists():
+            blocks[:] = [new for old in blocks for new in replace(old)]
+
+    def add(self, block: Block) -> None:
+        """Add elements."""
         if not len(block.nodes):
             return
-        if block.nodes.shape[1:] != (block.shape.corners,):
+        if block.nodes.shape[1:] != (block.shape.size,):
             raise MeshError("an element has the wrong number of nodes. Save the mesh again")
         self.blocks.append(block)
-        for tag in tags:
-            self.mark(block, tag)
 
     def mark(self, block: Block, tag: int) -> None:
         """Put elements, or sides of elements, in a group."""
@@ -120,12 +120,16 @@ class RawMesh:
         self.names[dim, tag] = name
         return tag
 
+    def _lists(self) -> list[list[Block]]:
+        tables = (self.groups, self.free_sides, self.outlines)
+        return [self.blocks, *(blocks for table in tables for blocks in table.values())]
+
 
 def unsupported_elements(kind: str) -> MeshError:
     """Return the error for elements that we cannot turn into straight simplices."""
     return MeshError(
-        f"it has {kind} elements. Mesh it with first-order triangles or quadrilaterals in 2D, or "
-        "with first-order tetrahedra, pyramids, wedges or hexahedra in 3D"
+        f"it has {kind} elements. Mesh it at first or second order, with triangles or "
+        "quadrilaterals in 2D, or with tetrahedra, pyramids, wedges or hexahedra in 3D"
     )
 
 

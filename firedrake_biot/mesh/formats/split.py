@@ -1,116 +1,175 @@
 """Quadrilaterals, pyramids, wedges and hexahedra, split into simplices that match across faces."""
 
-from itertools import combinations
+from functools import cached_property, partial
 
 import numpy as np
 
-from firedrake_biot.mesh.formats.raw import QUADRILATERAL, Block, RawMesh, Shape
-from firedrake_biot.mesh.formats.rows import RowSet
+from firedrake_biot.mesh.formats.diagonals import Diagonals
+from firedrake_biot.mesh.formats.fillings import fan, fillings
+from firedrake_biot.mesh.formats.parsing import ramps
+from firedrake_biot.mesh.formats.raw import Block, RawMesh
+from firedrake_biot.mesh.formats.rows import RowSet, has_repeats, in_batches
+from firedrake_biot.mesh.formats.shapes import Shape
+
+# A cell gains a vertex at its centre only if that makes its worst shape this many times better.
+_WORTH_A_CENTRE = 4
 
 
 class Splitter:
-    """Splits an element in the same way wherever it appears, however its nodes are numbered.
+    """Splits the cells of a mesh of first order, in the same way however they are numbered.
 
-    A quadrilateral's diagonal is settled by its own four nodes, so both its cells agree. A cell
-    then joins the triangles of its faces to one of its corners or, if none will do, to its centre.
+    Once the diagonals of its faces are settled, each cell takes the filling with the best worst
+    shape. Where nodes repeat, as in a layer that pinches out, the collapsed simplices are left out.
 
     Attributes
     ----------
     points
-        The nodes of the mesh, followed by the centres of its cells that are not simplices.
+        The nodes of the mesh, followed by the centres of the cells that need one.
+    simplices
+        The nodes of the simplices.
+    parents
+        The cell that each simplex is part of. The cells are counted without repeats.
+    blocks, cell_count
+        The cells in that order, and how many there are.
+    faces
+        The nodes of each four-sided facet.
     """
 
     def __init__(self, mesh: RawMesh) -> None:
         self.points = mesh.points
-        self._centres: dict[Shape, tuple[RowSet, int]] = {}
-        shapes = sorted({block.shape for block in mesh.blocks if not _is_simplex(block.shape)})
-        if not shapes:
-            return
-        for shape in (shape for shape in shapes if shape.dim == 3):
-            cells = RowSet(np.vstack([b.nodes for b in mesh.blocks if b.shape == shape]))
-            self._centres[shape] = cells, len(self.points)
-            centres = np.sort(mesh.points[cells.rows], axis=1).mean(axis=1)
-            self.points = np.vstack([self.points, centres])
-        self._ranks = np.argsort(np.lexsort(self.points.T))
-        edges = [
-            block.nodes[:, pair]
-            for block in mesh.blocks
-            if _is_simplex(block.shape) and block.shape.dim > 1
-            for pair in combinations(range(block.shape.corners), 2)
-        ]
-        self._edges = RowSet(np.vstack([np.empty((0, 2), int), *edges]))
+        cells = self._count_cells(mesh.blocks_of(mesh.dim))
+        facets = [block for block in mesh.all_blocks() if block.shape.dim == mesh.dim - 1]
+        self.blocks, self.faces = cells, np.empty((0, 4), int)
+        if not all(block.shape.is_simplex for block in cells + facets):
+            self._diagonals = Diagonals(mesh.points, cells, facets)
+            self.faces = self._diagonals.faces if mesh.dim == 3 else self.faces
+        self._axes = np.ascontiguousarray(mesh.points.T)
+        simplices, parents = [], []
+        for index, block in enumerate(cells):
+            if block.shape.dim == 3 and not block.shape.is_simplex:
+                nodes, rows = self._fill(block, self._diagonals.patterns[index])
+            else:
+                nodes, rows = self._split_flat(block)
+            simplices.append(nodes)
+            parents.append(self._first_cell[block.shape] + rows)
+        self.simplices, self.parents = np.vstack(simplices), np.concatenate(parents)
 
-    def simplices(self, blocks: list[Block]) -> np.ndarray:
-        """Return the nodes of the simplices that make up some elements of one dimension."""
-        shapes = dict.fromkeys(block.shape for block in blocks)
-        joined = [Block(s, np.vstack([b.nodes for b in blocks if b.shape == s])) for s in shapes]
-        return np.vstack([self._split(block) for block in joined])
+    def cells(self, block: Block) -> np.ndarray:
+        """Return the number of each of some cells."""
+        return self._first_cell[block.shape] + self._cells[block.shape].find(block.nodes)
 
-    def _split(self, block: Block) -> np.ndarray:
-        if _is_simplex(block.shape):
-            return block.nodes
-        if block.shape == QUADRILATERAL:
-            triangles = self._halves(block.nodes)
-            keep = ~_collapsed(triangles)
-            keep[:, 0] |= ~keep[:, 1]  # one with no area at all must still be refused
-            return triangles[keep]
-        return self._cones(block)
+    def children(self, cells: np.ndarray) -> np.ndarray:
+        """Return the indices of the simplices that cells with some numbers were split into."""
+        order, starts = self._families
+        counts = starts[cells + 1] - starts[cells]
+        return order[starts[cells].repeat(counts) + ramps(counts)]
 
-    def _halves(self, quads: np.ndarray) -> np.ndarray:
-        """Return the two triangles of each quadrilateral, which turn as it does."""
-        turns = (self._ranks[quads].argmin(axis=1)[:, None] + np.arange(4)) % 4
-        a, b, c, d = np.take_along_axis(quads, turns, axis=1).T
-        # The diagonal from the lowest node lets a box be split with no new node. The other is
-        # taken if a simplex of the file has it as an edge, or if it gives much better triangles.
-        low, high = np.where(self._ranks[b] < self._ranks[d], [b, d], [d, b])
-        better = self._quality(low, c, high, a) > 1.25 * self._quality(a, low, c, high)
-        has_ac, has_bd = (self._edges.find(np.transpose(ends)) >= 0 for ends in ([a, c], [b, d]))
-        halves = np.where(
-            ~has_ac & (has_bd | better), [[b, c, d], [b, d, a]], [[a, b, c], [a, c, d]]
-        )
-        return halves.transpose(2, 0, 1)
+    def halves(self, faces: np.ndarray) -> np.ndarray:
+        """Return the two triangles of each of some `faces`, of which some may be collapsed."""
+        return self._diagonals.halves(faces)
 
-    def _quality(self, *corners: np.ndarray) -> np.ndarray:
-        """Rate the worse triangle at the first corner's diagonal: negative if it is folded."""
-        padding = [(0, 0), (0, 3 - self.points.shape[1])]
-        b, c, d = (np.pad(self.points[i] - self.points[corners[0]], padding) for i in corners[1:])
-        normal = np.cross(c, d - b)
-        ratings = [
-            (np.cross(u, v) * normal).sum(axis=1)
-            / np.square([u, v, u - v]).sum(axis=(0, 2)).clip(min=np.finfo(float).tiny)
-            for u, v in ((b, c), (c, d))
-        ]
-        return np.minimum(*ratings)
+    def facets(self, blocks: list[Block]) -> np.ndarray:
+        """Return the nodes of the simplices that make up some facets."""
+        return np.vstack([self._split_flat(block)[0] for block in blocks])
 
-    def _cones(self, block: Block) -> np.ndarray:
-        faces = [block.side(index).nodes for index in range(len(block.shape.sides))]
-        pieces = [self._halves(face) if face.shape[1] == 4 else face[:, None] for face in faces]
-        triangles = np.concatenate(pieces, axis=1)
-        face_of = np.repeat(np.arange(len(faces)), [piece.shape[1] for piece in pieces])
-        sound = ~_collapsed(triangles)
-        cells, first_centre = self._centres[block.shape]
-        apexes = first_centre + cells.find(block.nodes)
-        corners = np.take_along_axis(block.nodes, self._ranks[block.nodes].argsort(axis=1), axis=1)
-        left = np.arange(len(apexes))
-        for corner in corners.T:
-            apex = corner[left, None]
-            bases = sound[left] & (triangles[left] != apex[:, None]).all(axis=2)
-            in_face = np.transpose([(face[left] == apex).any(axis=1) for face in faces])[:, face_of]
-            volumes = np.linalg.det(self.points[triangles[left]] - self.points[apex[:, None]])
-            total = volumes.sum(axis=1, keepdims=True)
-            slivers = in_face | (volumes * np.sign(total) <= 0.02 * np.abs(total))
-            good = bases.any(axis=1) & ~(bases & slivers).any(axis=1)
-            apexes[left[good]] = corner[left[good]]
-            left = left[~good]
-        bases = sound & (triangles != apexes[:, None, None]).all(axis=2)
-        bases[:, 0] |= ~bases.any(axis=1)  # one with no faces at all must still be refused
-        return np.column_stack([triangles[bases], apexes[bases.nonzero()[0]]])
+    @cached_property
+    def _families(self) -> tuple[np.ndarray, np.ndarray]:
+        """The simplices in the order of their cells, and where those of each cell start."""
+        counts = np.bincount(self.parents, minlength=self.cell_count)
+        return np.argsort(self.parents, kind="stable"), np.append(0, np.cumsum(counts))
+
+    def _count_cells(self, blocks: list[Block]) -> list[Block]:
+        """Return one block for each shape. Gmsh's format 2.2 repeats a cell for each group."""
+        self._cells: dict[Shape, RowSet] = {}
+        self._first_cell: dict[Shape, int] = {}
+        self.cell_count, cells = 0, []
+        for shape in sorted({block.shape for block in blocks}):
+            nodes = np.vstack([block.nodes for block in blocks if block.shape == shape])
+            self._cells[shape], self._first_cell[shape] = RowSet(nodes), self.cell_count
+            cells.append(Block(shape, nodes[self._cells[shape].first]))
+            self.cell_count += len(cells[-1].nodes)
+        return cells
+
+    def _split_flat(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """Return the simplices of quadrilaterals or of simplices, and the row that each is from."""
+        if block.shape.is_simplex:
+            return block.nodes, np.arange(len(block.nodes))
+        return _sound(self._diagonals.halves(block.nodes), np.arange(len(block.nodes)))
+
+    def _fill(self, block: Block, patterns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the tetrahedra of solids, and the row that each is from."""
+        pieces = []
+        for pattern in np.unique(patterns).tolist():
+            rows = np.flatnonzero(patterns == pattern)
+            options, around = fillings(block.shape, pattern), fan(block.shape, pattern)
+            choices = in_batches(partial(self._choose, options, around), block.nodes[rows])
+            for choice in np.unique(choices).tolist():
+                chosen = rows[choices == choice]
+                nodes = block.nodes[chosen]
+                if choice < 0:
+                    tetrahedra = np.column_stack([nodes, self._add_centres(nodes)])[:, around]
+                else:
+                    tetrahedra = nodes[:, options[choice]]
+                pieces.append(_sound(tetrahedra, chosen))
+        return np.vstack([nodes for nodes, _ in pieces]), np.concatenate([r for _, r in pieces])
+
+    def _choose(self, options: np.ndarray, around: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Return the index of each cell's best filling, or -1 for the fan `around` its centre."""
+        if not len(options):
+            return np.full(len(cells), -1)
+        corners = self._axes.take(cells.T, axis=1)
+        corners -= corners[:, :1].copy()
+        ratings, evenness = _rate(corners, cells, options)
+        best = ratings.max(axis=0)
+        # Among equals, the ranks of the corners decide.
+        ranks = self._diagonals.ranks[cells.T]
+        bits = 2 ** (ranks[:, None] > ranks).sum(axis=1)
+        keys = np.where(_collapsed(cells, options), 0, bits[options].sum(axis=2) ** 3).sum(axis=1)
+        equals = ratings >= best * (1 - 1e-6 * np.sign(best))
+        choices = np.where(equals, keys, -1).argmax(axis=0)
+
+        doubtful = np.flatnonzero(evenness[choices, np.arange(len(cells))] < 0.1)
+        corners = corners[:, :, doubtful]
+        corners = np.concatenate([corners, corners.mean(axis=1, keepdims=True)], axis=1)
+        nodes = np.column_stack([cells[doubtful], np.full(len(doubtful), -1)])
+        (fanned,), _ = _rate(corners, nodes, around[None])
+        choices[doubtful[fanned > _WORTH_A_CENTRE * best[doubtful].clip(min=0)]] = -1
+        return choices
+
+    def _add_centres(self, cells: np.ndarray) -> np.ndarray:
+        centres = np.sort(self.points[cells], axis=1).mean(axis=1)  # sorted, for the same rounding
+        self.points = np.vstack([self.points, centres])
+        return len(self.points) - len(cells) + np.arange(len(cells))
 
 
-def _is_simplex(shape: Shape) -> bool:
-    return shape.corners == shape.dim + 1
+def _rate(
+    corners: np.ndarray, nodes: np.ndarray, options: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rate fillings of cells whose corners are indexed by axis, corner and cell.
+
+    Returns
+    -------
+    ratings
+        For each filling and cell, the worst shape of a tetrahedron: negative if it is inside out.
+    evenness
+        The volume of the smallest tetrahedron, as a part of that of the largest.
+    """
+    a, b, c, d = (corners[:, options[:, :, corner]] for corner in range(4))
+    volumes = (np.cross(b - a, c - a, axis=0) * (d - a)).sum(axis=0)
+    volumes *= np.sign(volumes.sum(axis=1, keepdims=True))  # a cell may be a mirror image
+    squares = sum((edge**2).sum(axis=0) for edge in (b - a, c - a, d - a, c - b, d - b, d - c))
+    collapsed = _collapsed(nodes, options)
+    ratings = np.where(collapsed, np.inf, np.nan_to_num(volumes / (squares * np.sqrt(squares))))
+    smallest = np.where(collapsed, np.inf, volumes).min(axis=1)
+    return ratings.min(axis=1), np.nan_to_num(smallest / volumes.max(axis=1))
 
 
-def _collapsed(triangles: np.ndarray) -> np.ndarray:
-    """Find triangles with a node twice: some programs write a wedge as a collapsed hexahedron."""
-    return (triangles == np.roll(triangles, 1, axis=-1)).any(axis=-1)
+def _collapsed(nodes: np.ndarray, options: np.ndarray) -> np.ndarray:
+    """Say, by filling, tetrahedron and cell, whether the tetrahedron has a node twice."""
+    return has_repeats(nodes.T[options].swapaxes(2, 3))
+
+
+def _sound(simplices: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the simplices of each of `rows` that have not collapsed, and the row of each."""
+    sound = ~has_repeats(simplices)
+    return simplices[sound], rows.repeat(sound.sum(axis=1))

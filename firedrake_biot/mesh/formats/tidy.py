@@ -1,18 +1,33 @@
 """From what a file holds to the cells and tagged facets of one sound mesh."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from firedrake_biot.errors import MeshError
+from firedrake_biot.mesh.arrays import NO_ARRAYS, CellArrays
 from firedrake_biot.mesh.cracks import GAP
+from firedrake_biot.mesh.formats.curves import to_first_order
 from firedrake_biot.mesh.formats.node_sets import FacetFinder
-from firedrake_biot.mesh.formats.raw import Block, RawMesh, listing
-from firedrake_biot.mesh.formats.rows import RowSet, sides
-from firedrake_biot.mesh.formats.split import Splitter
-from firedrake_biot.mesh.positions import describe_place
+from firedrake_biot.mesh.formats.pinches import close_pinches
+from firedrake_biot.mesh.formats.raw import RawMesh, listing
+from firedrake_biot.mesh.formats.rows import in_batches
+from firedrake_biot.mesh.formats.simplices import Simplices
+from firedrake_biot.mesh.positions import describe_place, handedness
+from firedrake_biot.mesh.selection import (
+    Where,
+    corner_cutters,
+    corner_warning,
+    empty_boundary,
+    empty_region,
+    new_tags,
+)
+
+_Groups = dict[int, np.ndarray]
 
 
 @dataclass
@@ -25,129 +40,178 @@ class TidyMesh:
         The coordinates of each vertex, with as many axes as the cells have dimensions.
     cells
         The vertices of each cell.
-    cell_groups
-        For each tag, the indices of its cells.
-    facet_groups
-        For each tag, the vertices of its facets.
+    cell_groups, facet_groups
+        For each tag, the indices of its cells, or the vertices of its facets.
+    cell_names, facet_names
+        The name of each tag that has one.
+    arrays
+        The values on the cells.
+    notes, axisymmetric
+        As in `RawMesh`.
     """
 
     points: np.ndarray
     cells: np.ndarray
-    cell_groups: dict[int, np.ndarray] = field(default_factory=dict)
-    facet_groups: dict[int, np.ndarray] = field(default_factory=dict)
+    cell_groups: _Groups
+    facet_groups: _Groups
+    cell_names: dict[int, str]
+    facet_names: dict[int, str]
+    arrays: CellArrays
+    notes: list[str]
+    axisymmetric: bool
+
+    def without_cells(self) -> "TidyMesh":
+        """Return what every rank must know before the cells are shared out."""
+        return replace(
+            self,
+            points=self.points[:0],
+            cells=self.cells[:0],
+            cell_groups={},
+            facet_groups={},
+            arrays=NO_ARRAYS,
+        )
 
 
-def tidy(raw: RawMesh) -> TidyMesh:
-    """Check a file's mesh, and put it in a standard form. This adds to its names and its notes."""
-    _check_nodes(raw)
-    dim, mesh = raw.dim, _Simplices(raw)
-    cell_groups, facet_groups = {}, {}
-    for (group_dim, tag), blocks in sorted(raw.groups.items()):
-        if group_dim == dim:
-            cell_groups[tag] = np.unique(mesh.cells.find(mesh.vertices(blocks)))
-        elif group_dim == dim - 1:
-            found = mesh.facets.find(mesh.vertices(blocks))
-            if (found < 0).any():
-                raise MeshError(
-                    f"group {_title(raw, group_dim, tag)} has an element at "
-                    f"{mesh.place(blocks, found.argmin())} that is not a facet of any cell. In "
-                    "Gmsh, embed it (Curve In Surface, Surface In Volume) and put every region in "
-                    "a physical group"
-                )
-            facet_groups[tag] = np.unique(found)
-    for tag, blocks in raw.free_sides.items():
-        found = mesh.facets.find(mesh.vertices(blocks))
-        free = found[(found >= 0) & (mesh.facets.counts[found] == 1)]
-        facet_groups[tag] = np.union1d(facet_groups.get(tag, free), free)
-    if raw.node_sets:
-        _add_node_sets(raw, mesh, facet_groups)
-    for tag in [*cell_groups, *facet_groups]:
-        if not 0 <= tag < 2**31:
-            raise MeshError(f"it has the tag {tag}. Use tags from 0 to {2**31 - 1}")
-    facets = {tag: mesh.facets.rows[found] for tag, found in facet_groups.items() if found.size}
-    _note_idle_groups(raw, {(dim, tag) for tag in cell_groups} | {(dim - 1, t) for t in facets})
-    _note_stray_elements(raw, mesh)
-    _note_doubled_vertices(raw, mesh)
-    return TidyMesh(mesh.points, _oriented(mesh.points, mesh.cells.rows), cell_groups, facets)
+def tidy(raw: RawMesh, boundaries: Mapping[str, Any], regions: Mapping[str, Where]) -> TidyMesh:
+    """Check a file's mesh, and put it in a standard form with a user's parts. This alters `raw`.
 
-
-class _Simplices:
-    """The vertices, cells and facets of a file's mesh."""
-
-    def __init__(self, raw: RawMesh) -> None:
-        self._splitter = Splitter(raw)
-        nodes = self._splitter.simplices([b for b in raw.blocks if b.shape.dim == raw.dim])
-        used = np.unique(nodes)
-        points = _flatten(self._splitter.points[used], raw.dim)
-        order = np.lexsort(points.T)
-        self.points = points[order]
-        self.added = used[order] >= len(raw.points)
-        self.vertex = np.full(len(self._splitter.points), -1)  # of each node
-        self.vertex[used[order]] = np.arange(len(used))
-
-        # Gmsh's format 2.2 repeats a cell for each group that it is in.
-        self.cells = RowSet(self.vertex[nodes])
-        cells = self.cells.rows
-        if (repeats := cells[(np.diff(cells, axis=1) == 0).any(axis=1)]).size:
-            raise MeshError(
-                f"a degenerate cell near {describe_place(self.points[repeats[0]])} uses a node "
-                "twice. Mesh that part again"
-            )
-        self.facets = RowSet(sides(cells))
-        if (most := self.facets.counts.max()) > 2:
-            place = describe_place(self.points[self.facets.rows[self.facets.counts.argmax()]])
-            raise MeshError(
-                f"{most} cells share the facet at {place}, so they overlap. Mesh each region once"
-            )
-
-    def vertices(self, blocks: list[Block]) -> np.ndarray:
-        """Return the vertices of the simplices of some elements: -1 for a node of no cell."""
-        return self.vertex[self._splitter.simplices(blocks)]
-
-    def place(self, blocks: list[Block], index: np.intp) -> str:
-        """Say where one of those simplices is."""
-        nodes = self._splitter.simplices(blocks)[index]
-        return describe_place(self._splitter.points[nodes, : self.points.shape[1]])
-
-
-def _check_nodes(raw: RawMesh) -> None:
-    if raw.dim < 2:
+    A boundary is a function, or else is among the mesh's outlines.
+    """
+    dim = raw.dim
+    if dim < 2:
         raise MeshError(
             "it has no triangles or tetrahedra. Mesh it in 2D or 3D and, since Gmsh saves only "
             "what is in a physical group, give it a Physical Surface or Physical Volume"
         )
-    if not raw.dim <= raw.points.shape[1] <= 3:
-        raise MeshError(
-            f"its cells are {raw.dim}D, but its nodes have {raw.points.shape[1]} coordinates"
-        )
-    for nodes in (item.nodes for items in (raw.blocks, raw.node_sets) for item in items):
-        if ((nodes < 0) | (nodes >= len(raw.points))).any():
-            raise MeshError("it refers to a node that it does not define. Save the mesh again")
-    wild = ~(np.abs(raw.points) < 1e30).all(axis=1)  # so that volumes and their squares are finite
-    if any(wild[block.nodes].any() for block in raw.blocks):
-        raise MeshError("a node has a coordinate that is huge or not finite. Save the mesh again")
+    axes = _axes_in_use(raw)
+    raw.points = raw.points[:, axes]
+    close_pinches(raw)
+    to_first_order(raw)
+    mesh = Simplices(raw)
+    cell_groups = {
+        tag: mesh.find_cells(blocks) for (d, tag), blocks in sorted(raw.groups.items()) if d == dim
+    }
+    facet_groups = _facet_groups(raw, mesh)
+    cell_groups, facet_groups = _not_empty(cell_groups), _not_empty(facet_groups)
+    _note_idle_groups(raw, {(dim, t) for t in cell_groups} | {(dim - 1, t) for t in facet_groups})
+    _note_stray_elements(raw, mesh)
+    _note_doubled_vertices(raw, mesh)
+
+    named_facets = {name: _boundary(raw, mesh, name, part) for name, part in boundaries.items()}
+    named_cells = {name: _region(mesh, name, where) for name, where in regions.items()}
+    facet_names = _add_parts(facet_groups, _names(raw, dim - 1), named_facets)
+    cell_names = _add_parts(cell_groups, _names(raw, dim), named_cells)
+    for tag in [*cell_groups, *facet_groups]:
+        if not 0 <= tag < 2**31:
+            raise MeshError(f"it has the tag {tag}. Use tags from 0 to {2**31 - 1}")
+    return TidyMesh(
+        points=mesh.points,
+        cells=_oriented(mesh.points, mesh.cells.rows),
+        cell_groups=cell_groups,
+        facet_groups={tag: mesh.facets.rows[found] for tag, found in facet_groups.items()},
+        cell_names=cell_names,
+        facet_names=facet_names,
+        arrays=mesh.arrays(raw.blocks_of(dim), axes),
+        notes=raw.notes,
+        axisymmetric=raw.axisymmetric,
+    )
 
 
-def _flatten(points: np.ndarray, dim: int) -> np.ndarray:
-    """Drop the z coordinate of a flat mesh."""
-    extent = np.ptp(points, axis=0)
-    if (extent[dim:] > 1e-9 * extent.max()).any():
+def _axes_in_use(raw: RawMesh) -> list[int]:
+    """Return the axes, but for the one on which a 2D mesh in space is flat."""
+    if raw.points.shape[1] == raw.dim:
+        return list(range(raw.dim))
+    used = np.zeros(len(raw.points), dtype=bool)
+    for block in raw.blocks_of(raw.dim):
+        used[block.nodes] = True
+    extent = np.ptp(raw.points[used], axis=0)
+    flat = np.flatnonzero(extent <= 1e-9 * extent.max())
+    if not flat.size:
         raise MeshError(
-            "its triangles do not lie in a plane of constant z, and it has no tetrahedra. Draw a "
-            "2D mesh in the x-y plane; mesh a 3D one in 3D and, in Gmsh, give it a Physical Volume"
+            "its cells are 2D, but do not lie in a plane of constant x, of constant y or of "
+            "constant z. Draw a 2D mesh in such a plane; mesh a 3D one in 3D and, in Gmsh, give it "
+            "a Physical Volume"
         )
-    return points[:, :dim]
+    return [axis for axis in range(3) if axis != flat[-1]]
+
+
+def _facet_groups(raw: RawMesh, mesh: Simplices) -> _Groups:
+    groups = {}
+    for (dim, tag), blocks in sorted(raw.groups.items()):
+        if dim == raw.dim - 1:
+            found = mesh.find_facets(blocks)
+            if (found < 0).any():
+                raise MeshError(
+                    f"group {_title(raw, dim, tag)} has an element at "
+                    f"{mesh.place(blocks, found.argmin())} that is not a facet of any cell. In "
+                    "Gmsh, embed it (Curve In Surface, Surface In Volume) and put every region in "
+                    "a physical group"
+                )
+            groups[tag] = np.unique(found)
+    for tag, blocks in raw.free_sides.items():
+        found = mesh.find_facets(blocks)
+        free = found[(found >= 0) & (mesh.facets.counts[found] == 1)]
+        groups[tag] = np.union1d(groups.get(tag, free), free)
+    if raw.node_sets:
+        _add_node_sets(raw, mesh, groups)
+    return groups
+
+
+def _not_empty(groups: _Groups) -> _Groups:
+    return {tag: members for tag, members in groups.items() if members.size}
+
+
+def _names(raw: RawMesh, dim: int) -> dict[int, str]:
+    return {tag: name for (own_dim, tag), name in raw.names.items() if own_dim == dim and name}
+
+
+def _boundary(raw: RawMesh, mesh: Simplices, name: str, part: Any) -> np.ndarray:
+    if callable(part):
+        picked = mesh.pick_facets(name, part)
+        if not picked.any():
+            raise empty_boundary(name, part, mesh.points.min(axis=0), mesh.points.max(axis=0))
+        if len(centres := corner_cutters(name, part, mesh.points, mesh.facets.rows[picked])):
+            raw.notes.append(corner_warning(name, centres))
+        return np.flatnonzero(picked)
+    found = mesh.find_facets(raw.outlines[name])
+    if not found.size:
+        raise MeshError(f"its boundary file '{part}' has only facets of no size")
+    if (found < 0).any():
+        raise MeshError(
+            f"its boundary file '{part}' has an element at "
+            f"{mesh.place(raw.outlines[name], found.argmin())} that is not a facet of any cell. "
+            "Save both from the same mesh"
+        )
+    return np.unique(found)
+
+
+def _region(mesh: Simplices, name: str, where: Where) -> np.ndarray:
+    picked = mesh.pick_cells(name, where)
+    if not picked.any():
+        raise empty_region(name, mesh.points.min(axis=0), mesh.points.max(axis=0))
+    return np.flatnonzero(picked)
+
+
+def _add_parts(
+    groups: _Groups, names: dict[int, str], parts: dict[str, np.ndarray]
+) -> dict[int, str]:
+    """Add a user's parts to the groups, and return all the names. The user's take precedence."""
+    names = {tag: name for tag, name in names.items() if name not in parts}
+    for name, tag in new_tags(parts, groups).items():
+        groups[tag], names[tag] = parts[name], name
+    return names
 
 
 def _oriented(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Order the vertices as DMPlex expects: triangles right-handed, tetrahedra left-handed."""
-    right_handed = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) > 0
-    flip = right_handed == (points.shape[1] == 3)
+    axes = np.ascontiguousarray(points.T)
+    signs = in_batches(lambda some: handedness(axes.take(some.T, axis=1)), cells)
+    flip = (signs > 0) == (points.shape[1] == 3)
     cells[flip, :2] = cells[flip, 1::-1]
     return cells
 
 
-def _add_node_sets(raw: RawMesh, mesh: _Simplices, groups: dict[int, np.ndarray]) -> None:
+def _add_node_sets(raw: RawMesh, mesh: Simplices, groups: _Groups) -> None:
     """Give each node set its facets, and a tag and a name that no other facets have."""
     dim = raw.dim - 1
     found = _node_set_facets(raw, mesh, groups)
@@ -174,9 +238,7 @@ def _add_node_sets(raw: RawMesh, mesh: _Simplices, groups: dict[int, np.ndarray]
         groups[tag], raw.names[dim, tag] = facets, name
 
 
-def _node_set_facets(
-    raw: RawMesh, mesh: _Simplices, groups: dict[int, np.ndarray]
-) -> list[np.ndarray]:
+def _node_set_facets(raw: RawMesh, mesh: Simplices, groups: _Groups) -> list[np.ndarray]:
     finder = FacetFinder(mesh.points, mesh.cells.rows, mesh.facets, mesh.added)
     # A group with just the same nodes settles which facets a set stands for.
     by_nodes = {np.unique(mesh.facets.rows[facets]).tobytes(): facets for facets in groups.values()}
@@ -188,7 +250,7 @@ def _node_set_facets(
         return finder.find(members, named) if same is None else (same, "")
 
     none = np.empty(0, int)
-    found = [find(nodes, none) for *_, nodes in raw.node_sets]
+    found = [find(node_set.nodes, none) for node_set in raw.node_sets]
     named = np.concatenate([none, *groups.values(), *(f for f, doubt in found if not doubt)])
     for index, (tag, name, nodes) in enumerate(raw.node_sets):
         if found[index][1]:
@@ -219,9 +281,9 @@ def _note_idle_groups(raw: RawMesh, used: set[tuple[int, int]]) -> None:
         )
 
 
-def _note_stray_elements(raw: RawMesh, mesh: _Simplices) -> None:
-    if blocks := [block for block in raw.blocks if block.shape.dim == raw.dim - 1]:
-        stray = mesh.facets.find(mesh.vertices(blocks)) < 0
+def _note_stray_elements(raw: RawMesh, mesh: Simplices) -> None:
+    if blocks := raw.blocks_of(raw.dim - 1):
+        stray = mesh.find_facets(blocks) < 0
         if stray.any():
             raw.notes.append(
                 f"has {raw.dim - 1}D elements that are not facets of its cells, and are left out: "
@@ -230,7 +292,7 @@ def _note_stray_elements(raw: RawMesh, mesh: _Simplices) -> None:
             )
 
 
-def _note_doubled_vertices(raw: RawMesh, mesh: _Simplices) -> None:
+def _note_doubled_vertices(raw: RawMesh, mesh: Simplices) -> None:
     outer = np.unique(mesh.facets.rows[mesh.facets.counts == 1])
     if not outer.size:
         return

@@ -9,13 +9,21 @@ import numpy as np
 from firedrake_biot.errors import MeshError
 from firedrake_biot.mesh.formats.parsing import damaged, decode, numbers, record_starts, whole
 from firedrake_biot.mesh.formats.raw import RawMesh
-from firedrake_biot.mesh.formats.vtk_cells import vtk_mesh
+from firedrake_biot.mesh.formats.vtk_cells import GHOSTS, CellList, vtk_mesh
+from firedrake_biot.mesh.formats.vtk_grids import check_counts, grid_cells, grid_points, hide_cells
 
 _TYPES = {"float": "f4", "double": "f8", "vtkidtype": "i4", "signed_char": "i1"}
 for _name, _size in {"char": 1, "short": 2, "int": 4, "long": 8}.items():
     _TYPES |= dict.fromkeys([_name, f"vtktypeint{8 * _size}"], f"i{_size}")
     _TYPES |= dict.fromkeys([f"unsigned_{_name}", f"vtktypeuint{8 * _size}"], f"u{_size}")
 
+_COORDINATES = ("X_COORDINATES", "Y_COORDINATES", "Z_COORDINATES")
+_NEEDS = {
+    "UNSTRUCTURED_GRID": ("POINTS", "CELLS", "CELL_TYPES"),
+    "STRUCTURED_GRID": ("DIMENSIONS", "POINTS"),
+    "RECTILINEAR_GRID": ("DIMENSIONS", *_COORDINATES),
+    "STRUCTURED_POINTS": ("DIMENSIONS", "ORIGIN", "SPACING"),
+}
 # How many values each kind of attribute has for a point or a cell.
 _WIDTHS = {"VECTORS": 3, "NORMALS": 3, "TENSORS": 9, "TENSORS6": 6}
 _WIDTHS |= dict.fromkeys(["GLOBAL_IDS", "PEDIGREE_IDS", "EDGE_FLAGS"], 1)
@@ -27,10 +35,11 @@ _LINE = re.compile(rb"\s*([^\n]*)\n?")
 
 
 def read_vtk(path: Path) -> RawMesh:
-    """Read an unstructured grid."""
+    """Read a grid, structured or not."""
     file = _File(path.read_bytes())
     parts: dict[str, np.ndarray] = {}
     arrays: dict[str, np.ndarray] = {}
+    others: dict[str, np.ndarray] = {}
     count, on_cells = 0, False
     while words := file.line():
         keyword = words[0].upper()
@@ -42,15 +51,31 @@ def read_vtk(path: Path) -> RawMesh:
             parts[keyword], parts["sizes"] = _cells(file, int(words[1]), int(words[2]))
         elif keyword == "CELL_TYPES":
             parts[keyword] = file.take(keyword, int(words[1]), "int")
+        elif keyword in _COORDINATES:
+            parts[keyword] = file.take(keyword, int(words[1]), words[2])
+        elif keyword in ("DIMENSIONS", "ORIGIN", "SPACING", "ASPECT_RATIO"):
+            parts[keyword.replace("ASPECT_RATIO", "SPACING")] = numbers(words[1:], keyword)
         elif keyword in ("POINT_DATA", "CELL_DATA"):
             count, on_cells = int(words[1]), keyword == "CELL_DATA"
         else:
-            scalars = _attribute(file, words, count)
-            arrays |= scalars if on_cells else {}
-    for keyword in ("POINTS", "CELLS", "CELL_TYPES"):
+            (arrays if on_cells else others).update(_attribute(file, words, count))
+    for keyword in _NEEDS[file.dataset]:
         if keyword not in parts:
             raise MeshError(f"it has no {keyword}, so it is cut short or is not a mesh")
-    return vtk_mesh(parts["POINTS"], parts["CELLS"], parts["sizes"], parts["CELL_TYPES"], arrays)
+    if file.dataset == "UNSTRUCTURED_GRID":
+        cells = CellList(parts["CELLS"], parts["sizes"], parts["CELL_TYPES"])
+        return vtk_mesh(parts["POINTS"], cells, arrays)
+    check_counts(counts := whole(parts["DIMENSIONS"], "DIMENSIONS"))
+    if file.dataset == "STRUCTURED_GRID":
+        points = parts["POINTS"]
+    elif file.dataset == "RECTILINEAR_GRID":
+        points = grid_points(*(parts[keyword] for keyword in _COORDINATES))
+    else:
+        points = parts["ORIGIN"] + parts["SPACING"] * grid_points(*map(np.arange, counts))
+    cells = grid_cells(counts, len(points))
+    if GHOSTS in others:
+        hide_cells(cells, others[GHOSTS], arrays)
+    return vtk_mesh(points, cells, arrays)
 
 
 class _File:
@@ -64,8 +89,9 @@ class _File:
         )
         if header is None:
             raise MeshError("it does not start as VTK's legacy files do")
-        if header[1].upper() != b"UNSTRUCTURED_GRID":
-            raise MeshError(f"it holds a {header[1].decode()}. Convert it to an unstructured grid")
+        self.dataset = header[1].decode().upper()
+        if self.dataset not in _NEEDS:
+            raise MeshError(f"it holds a {self.dataset}. Convert it to an unstructured grid")
         self._position = header.end()
 
     def line(self) -> list[str]:
@@ -128,9 +154,9 @@ def _cells(file: _File, count: int, size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _attribute(file: _File, words: list[str], count: int) -> dict[str, np.ndarray]:
-    """Take the values on `count` points or cells that a line announces, and return the scalars."""
+    """Take the values on `count` points or cells that a line announces, and return any arrays."""
     keyword, colour = words[0].upper(), "unsigned_char" if file.binary else "float"
-    scalars = {}
+    arrays = {}
     if keyword == "FIELD":
         for _ in range(int(words[2])):
             name, width, length, kind = file.line()
@@ -142,21 +168,21 @@ def _attribute(file: _File, words: list[str], count: int) -> dict[str, np.ndarra
                 file.take(name, (bits + 7) // 8 if file.binary else bits, "char")
                 continue
             values = file.take(name, int(width) * int(length), kind)
-            if int(width) == 1:
-                scalars[unquote(name)] = values
+            arrays[unquote(name)] = values.reshape(-1, int(width))
     elif keyword == "SCALARS":
         width = words[3] if len(words) > 3 else "1"
         if file.is_at(b"LOOKUP_TABLE"):
             file.line()
         values = file.take(words[1], count * int(width), words[2])
-        if int(width) == 1:
-            scalars[unquote(words[1])] = values
+        arrays[unquote(words[1])] = values.reshape(-1, int(width))
     elif keyword in _WIDTHS:
-        file.take(keyword, count * _WIDTHS[keyword], words[2])
+        values = file.take(keyword, count * _WIDTHS[keyword], words[2])
+        if not keyword.endswith(("_IDS", "_FLAGS")):
+            arrays[unquote(words[1])] = values.reshape(-1, _WIDTHS[keyword])
     elif keyword == "TEXTURE_COORDINATES":
         file.take(keyword, count * int(words[2]), words[3])
     elif keyword in ("COLOR_SCALARS", "LOOKUP_TABLE"):
         file.take(keyword, int(words[2]) * (4 if keyword == "LOOKUP_TABLE" else count), colour)
     else:
         raise MeshError(f"it is damaged: {words[0][:20]!r} is not a keyword. Save the mesh again")
-    return scalars
+    return arrays
