@@ -50,10 +50,12 @@ class FormLabel(Constant):
 
 def elasticity(u: Expr, v: Expr, moduli: Moduli, geometry: Geometry, quadrature: str) -> Expr:
     """2 G eps(u) : eps(v) + lambda div u div v, with the mean divergence if "reduced"."""
-    dilation = geometry.divergence(u)
+    # Keep this symmetric: with a mean on one side alone, TSFC can optimise it to a wrong matrix.
+    dilations = [geometry.divergence(each) for each in (u, v)]
     if quadrature == "reduced":
-        dilation = geometry.mean(dilation)
-    return inner(moduli.stress(geometry.strain(u), dilation), geometry.strain(v))
+        dilations = [geometry.mean(each) for each in dilations]
+    shearing = 2 * moduli.shear * inner(geometry.strain(u), geometry.strain(v))
+    return shearing + moduli.lame * dilations[0] * dilations[1]
 
 
 def departure_from_isotropy(u: Expr, v: Expr, medium: Medium) -> Expr:

@@ -41,8 +41,8 @@ class Geometry:
 
     @property
     def centroid_measure(self) -> ufl.Measure:
-        """The measure for what is constant in each cell."""
-        return ufl.dx(domain=self.mesh, degree=0)
+        """The measure for what is constant in each cell. One point leaves nothing to optimise."""
+        return ufl.dx(domain=self.mesh, metadata={"quadrature_degree": 0, "mode": "vanilla"})
 
     def weighted(self, form: ufl.Form) -> ufl.Form:
         """Turn integrals over the mesh into integrals over the body."""

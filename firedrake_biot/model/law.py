@@ -52,11 +52,13 @@ class Moduli(NamedTuple):
         shear = youngs_modulus / (2 + 2 * poisson_ratio)
         return cls(shear, 2 * shear * poisson_ratio / (1 - 2 * poisson_ratio))
 
-    def stress(self, strain: Any, dilation: Any) -> Any:
-        """Hooke's law, in UFL or on arrays. `dilation` stands for the trace of the strain."""
-        is_symbolic = isinstance(strain, Expr)
-        identity = ufl.Identity(strain.ufl_shape[0]) if is_symbolic else np.eye(3)
-        return 2 * self.shear * strain + self.lame * dilation * identity
+    def stress(self, strain: Any) -> Any:
+        """Hooke's law for a 3 x 3 strain, in UFL or on arrays."""
+        if isinstance(strain, Expr):
+            dilation = ufl.tr(strain) * ufl.Identity(3)
+        else:
+            dilation = np.einsum("cii->c", strain)[:, None, None] * np.eye(3)
+        return 2 * self.shear * strain + self.lame * dilation
 
 
 class Law:
@@ -72,7 +74,7 @@ class Law:
         `moduli` has the `shear` and `lame` that the material's Young's modulus and Poisson's ratio
         give. The element and the solver take that isotropic solid as a guide to this one.
         """
-        return moduli.stress(strain, ufl.tr(strain))
+        return moduli.stress(strain)
 
     def stiffness(self, moduli: Moduli) -> Any:
         """Return the same law as a 6 x 6 matrix in Voigt's order."""
@@ -129,7 +131,7 @@ def isotropic_stiffness(moduli: Moduli) -> Any:
     """The `Law.stiffness` of the isotropic law: an array if the moduli are numbers."""
     if isinstance(moduli.shear, Expr):
         return Law().stiffness(moduli)
-    stresses = moduli.stress(_UNIT_STRAINS, np.einsum("kii->k", _UNIT_STRAINS)[:, None, None])
+    stresses = moduli.stress(_UNIT_STRAINS)
     return np.array([stresses[:, i, j] for i, j in VOIGT])
 
 

@@ -122,7 +122,7 @@ class Medium:
         if self.stiffness is not None:
             return voigt_stress(self._stiffness_values[cells], strain)
         moduli = Moduli(material.shear[cells, None, None], material.lame[cells, None, None])
-        return moduli.stress(strain, np.einsum("cii->c", strain)[:, None, None])
+        return moduli.stress(strain)
 
     def biot_tensors(self, cells: np.ndarray) -> np.ndarray:
         """The Biot coefficient of some cells, 3 x 3."""

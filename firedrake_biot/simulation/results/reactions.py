@@ -50,5 +50,8 @@ def _reactions(problem: BiotProblem, chosen: Facets, residual: Function, Z: Spac
 
 def _vertex_weights(facets: Facets, held: np.ndarray, V: Space) -> np.ndarray:
     """Each facet's area, at the components of its vertices that are held."""
-    areas = facets.is_corner * facets.areas[:, None]
-    return areas[:, :, None] * held[facets.cells.vertex_nodes(V)]
+    is_corner = facets.is_corner[:, :, None]
+    is_held = held[facets.cells.vertex_nodes(V)] & is_corner
+    # A facet that only touches a held vertex gives way to any that is held at all its own.
+    claims = np.where((is_held == is_corner).all(axis=1, keepdims=True), 1, 1e-20)
+    return facets.areas[:, None, None] * claims * is_held
