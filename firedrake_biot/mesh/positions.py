@@ -69,7 +69,7 @@ def describe_place(corners: np.ndarray) -> str:
 
 def describe_extent(low: np.ndarray, high: np.ndarray) -> str:
     """Give the box between two corners, for a message."""
-    spans = zip("xyz", low, high, strict=False)
+    spans = zip("xyz", low + 0.0, high + 0.0, strict=False)  # which makes -0 into 0
     return ", ".join(f"{axis} from {start:.9g} to {end:.9g}" for axis, start, end in spans)
 
 

@@ -1,7 +1,5 @@
 """The simplices that other cells are split into."""
 
-from itertools import product
-
 import firedrake as fd
 import numpy as np
 import pytest
@@ -40,6 +38,12 @@ def read(tmp_path):
 def renumbered(points, cells, rng):
     order = rng.permutation(len(points))
     return points[np.argsort(order)], [order[cell] for cell in cells]
+
+
+def assert_upright_edges(mesh):
+    """In a flat layer, a tetrahedron with no edge across the layer would be a sliver."""
+    plans = own_corners(mesh)[:, :, :2]
+    assert ((plans[:, :, None] == plans[:, None]).all(axis=3).sum(axis=(1, 2)) == 6).all()
 
 
 def test_a_cube_has_74_triangulations_and_a_prism_6():
@@ -99,29 +103,34 @@ def test_leaning_cells_take_their_short_diagonals(read, lean):
         assert quality(own_corners(mesh)).min() > (0.999 if len(axes) == 2 else 0.75)
 
 
-@pytest.mark.parametrize(("seed", "pinched"), list(product(range(3), [False, True])))
-def test_layers_that_are_thinner_than_their_warp_or_pinch_out(read, seed, pinched):
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("scale", "pinched"), [(0.02, False), (0.02, True), (0.3, True)])
+def test_layers_that_are_thinner_than_their_warp_or_pinch_out(read, seed, scale, pinched):
     rng = np.random.default_rng(seed)
     points, boxes = grid_of_boxes(range(6), range(6), range(6))
-    thickness = 0.02 * rng.lognormal(size=(6, 6, 6))
+    thickness = scale * rng.lognormal(size=(6, 6, 6))
     thickness[:, :, 2:5] *= rng.random((6, 6, 3)) > 0.5 * pinched
     thickness[:, :, 0] = rng.uniform(-0.5, 0.5, (6, 6))
     points[:, 2] = thickness.cumsum(axis=2).ravel()
     plan = (points[:, :2] % 5 > 0) * rng.uniform(-0.2, 0.2, (36, 2)).repeat(6, axis=0)
-    points[:, :2] += plan
-    arrays = {"layer": np.arange(len(boxes)) % 5 * 1.0}
-    mesh = read(points, boxes, 12, arrays)
+    points[:, :2] = (points[:, :2] + plan) * [1, 1 + 2 * seed]
+    mesh = read(points, boxes, 12)
 
-    # Each tetrahedron stands on a pillar, and those of a layer add up as its pillars say.
-    corners = own_corners(mesh)
-    same_plan = (corners[:, :, None, :2] == corners[:, None, :, :2]).all(axis=3)
-    assert (same_plan.sum(axis=(1, 2)) == 6).all()
+    if scale < 0.1:
+        assert_upright_edges(mesh)
     assert mesh.num_vertices() == 36 + np.count_nonzero(thickness[:, :, 1:])
     wall_edges = np.count_nonzero(thickness[[0, -1], :, 1:], axis=2) @ [1, 2, 2, 2, 2, 1]
     wall_edges += np.count_nonzero(thickness[:, [0, -1], 1:], axis=2).T @ [1, 2, 2, 2, 2, 1]
     assert mesh.exterior_facets.set.size == 2 * 50 + wall_edges.sum()
     turned = [cell[[1, 5, 6, 2, 0, 4, 7, 3]] for cell in boxes]
     assert centres(read(*renumbered(points, turned, rng), 12)) == centres(mesh)
+
+
+def test_thick_layers_beside_thin_ones_get_no_slivers(read):
+    points, boxes = grid_of_boxes(range(9), range(9), [0, 0.3, 0.6, 0.61, 0.9, 1.2])
+    x, y, _ = points.T
+    points[:, 2] += 0.4 * np.sin(x * y / 9) * (x > 2)
+    assert_upright_edges(read(points, boxes, 12))
 
 
 def test_a_layer_that_ends_in_2d_takes_its_tag_along(read):

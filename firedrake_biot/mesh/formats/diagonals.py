@@ -5,8 +5,8 @@ every cell can be filled with no new vertex, and a box gives Kuhn's six tetrahed
 its other diagonal if it must, or if that gives much better triangles and costs its cells nothing.
 
 A layer may be thinner than its faces are warped. If the top and the bottom of such a cell took
-crossing diagonals, they would cut through one another. So the vertices of a pillar through these
-cells rank together, and the faces between the same four pillars choose as one stack.
+crossing diagonals, they would cut through one another. So the vertices of a pillar through such
+layers rank together, and the faces between the same four pillars choose as one stack.
 """
 
 import numpy as np
@@ -56,12 +56,14 @@ class Diagonals:
         self._faces = RowSet(given)
         self.faces = faces = in_batches(self._lowest_first, given[self._faces.first])
         ratings = in_batches(self._rate, faces)
-        must_keep, must_turn = _forced(faces, ratings, cells)
         stacks = RowSet(pillars[faces]).places
         worst = np.full((len(faces), 2), np.inf)
         np.minimum.at(worst, stacks, ratings)
         wants_turn = worst[:, 1] > _MUCH_BETTER * np.abs(worst[:, 0])
-        wants_turn[stacks[has_repeats(pillars[faces])]] = False
+        is_upright = has_repeats(pillars[faces])
+        wants_turn[stacks[is_upright]] = False
+        ratings[~is_upright] = worst[stacks[~is_upright]]
+        must_keep, must_turn = _forced(faces, ratings, cells)
 
         while True:
             turned = must_turn | (wants_turn[stacks] & ~must_keep)
@@ -96,24 +98,35 @@ class Diagonals:
         return patterns, np.concatenate(blocking)
 
     def _pillar_edges(self, cells: list[Block]) -> np.ndarray:
-        """Return the short edges of the hexahedra that are thin for their warp."""
-        edges = [np.empty((0, 2), int)]
-        for block in (block for block in cells if block.shape == shapes.HEXAHEDRON):
-            thin = in_batches(self._is_thin, block.nodes)
-            for chosen, opposites in zip(thin.T, _OPPOSITES, strict=True):
-                edges.append(block.nodes[chosen][:, opposites.T].reshape(-1, 2))
-        return np.vstack(edges)
+        """Return the edges across each layer of hexahedra that is somewhere thin for its warp."""
+        hexahedra = next((b.nodes for b in cells if b.shape == shapes.HEXAHEDRON), None)
+        if hexahedra is None:
+            return np.empty((0, 2), int)
+        is_flat, is_thin = in_batches(self._flat_and_thin, hexahedra).T
+        if not is_thin.any():
+            return np.empty((0, 2), int)
+        pairs, rows = np.nonzero(is_flat | is_thin)
+        edges = hexahedra[rows[:, None, None], _OPPOSITES.swapaxes(1, 2)[pairs]].reshape(-1, 2)
+        distinct = RowSet(edges)
+        fours = distinct.places.reshape(-1, 4)
+        layers = components(fours[:, [0, 1, 0, 2, 0, 3]].reshape(-1, 2), len(distinct.rows))
+        return distinct.rows[np.isin(layers, layers[fours[is_thin[pairs, rows], 0]])]
 
-    def _is_thin(self, hexahedra: np.ndarray) -> np.ndarray:
-        """Say, for each pair of opposite faces, whether their warp is near the gap between them."""
+    def _flat_and_thin(self, hexahedra: np.ndarray) -> np.ndarray:
+        """Say, by cell and pair of opposite faces, if the gap is small for their size or warp."""
         corners = self._axes.take(hexahedra.T[_OPPOSITES], axis=1)  # axis, pair, face, corner, cell
         a, b, c, d = np.moveaxis(corners, 3, 0)
         normals = np.cross(c - a, d - b, axis=0).sum(axis=2, keepdims=True)
+        normals /= np.linalg.norm(normals, axis=0).clip(min=_TINY)
         warps = np.abs((((a - b) + (c - d)) * normals).sum(axis=0)).max(axis=1)
         edges = corners[:, :, 1] - corners[:, :, 0]
         gaps = np.abs((edges * normals).sum(axis=0)).min(axis=1)
-        lengths = np.linalg.norm(edges, axis=0).sum(axis=1)
-        return ((2 * warps >= gaps) & (2 * lengths < lengths.max(axis=0))).T
+        lengths = np.linalg.norm(edges, axis=0)
+        means, shortest = lengths.mean(axis=1), lengths.min(axis=1)
+        is_flat = 2 * means < means.max(axis=0)
+        is_thin = np.where(is_flat, 2 * warps >= gaps, warps > 2 * gaps + 1e-6 * means)
+        is_thin &= shortest <= 4 * shortest.min(axis=0)  # the sides of a thin cell mean little
+        return np.stack([is_flat.T, is_thin.T], axis=-1)
 
     def _rank(self, pillars: np.ndarray) -> np.ndarray:
         x, y, z = self._axes
