@@ -9,6 +9,15 @@ os.environ.setdefault("LOOPY_NO_CACHE", "1")
 gc.set_threshold(50_000)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def compile_quickly():
+    import quick_compiler
+
+    with pytest.MonkeyPatch.context() as patch:
+        quick_compiler.install(patch)
+        yield
+
+
 @pytest.fixture
 def command_line():
     """Set PETSc options as if they had been typed, for one test."""
