@@ -1,7 +1,7 @@
 RUN := scripts/with-firedrake
 WORKERS ?= 2
 
-.PHONY: help demo test lint docs wheel-check bench bench-quick bench-unrefined bench-memory paper paper-quick
+.PHONY: help demo test sanitize lint docs wheel-check bench bench-quick bench-unrefined bench-memory paper paper-quick
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s %s\n", $$1, $$2 }' Makefile
@@ -12,6 +12,15 @@ demo: ## Consolidate the clay under a strip footing
 
 test: ## Run the tests (ARGS=tests/exact picks some)
 	@$(RUN) --test python3 -m pytest -n $(WORKERS) --dist loadfile $(ARGS)
+
+SANITIZERS := -O1 -g -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all
+KERNEL_TESTS := $(addprefix tests/solvers/test_,kernel_calls.py operators.py sweep.py transfer.py stored_levels.py agglomeration.py)
+
+# Python is not instrumented, so the sanitizer's library must come first. It reports on stderr.
+sanitize: ## Run the kernels' tests under the address and undefined-behaviour sanitizers (GCC)
+	@$(RUN) --test sh -ec 'LD_PRELOAD="$$(mpicc -print-file-name=libasan.so) $$(mpicc -print-file-name=libstdc++.so)" \
+		ASAN_OPTIONS=detect_leaks=0 TEST_KERNEL_FLAGS="$(SANITIZERS)" \
+		python3 -m pytest --capture=sys -m "parallel[1]" "$$@"' sh $(or $(ARGS),$(KERNEL_TESTS))
 
 lint: ## Check style and types
 	@$(RUN) --test sh -ec 'python3 -m ruff check; python3 -m ruff format --check; python3 -m mypy'

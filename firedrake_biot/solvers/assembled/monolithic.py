@@ -78,7 +78,7 @@ class AssembledBase(MultigridBase):
     """
 
     def read_options(self, options: Options) -> None:
-        if not self.system.is_closed_form:
+        if not self.system.label.is_closed_form:
             raise InputError(
                 "The presets on assembled levels are for the isotropic linear law, in a plane or "
                 "in 3D. For any other law, and in axisymmetry, use 'multigrid' or 'direct'."

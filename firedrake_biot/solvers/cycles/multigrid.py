@@ -54,6 +54,7 @@ class MultigridPC(MultigridBase):
     PETSc options
     -------------
     mg_storage_shift : 0.1; on a refined mesh 0.03 in 2D, and 0.05 in 3D if most cells are flat
+        With a tensor for the Biot coefficient it is always 0.1.
     mg_operator : "auto" (default) or "stored"
         "auto" stores element matrices only for a law that the kernels have no closed form of.
     mg_coarse_eq_limit : 5000, or on a refined mesh 50000 in 2D and 20000 in 3D
@@ -61,6 +62,7 @@ class MultigridPC(MultigridBase):
     mg_levels_ksp_max_it : n on the finest level, 2 n on the next, then 3 n, and so on
         n is 2 on a refined mesh in 2D, and otherwise 4. In 3D it is 8 if Poisson's ratio exceeds
         0.4995 anywhere. Agglomerated levels have 2 in 2D and 1 in 3D, and are visited twice.
+        An anisotropic solid gets 1.5 times all these.
     mg_sweep_factor : 1
         Multiplies those defaults on every level.
     mg_parent_solves : true
@@ -87,6 +89,9 @@ class MultigridPC(MultigridBase):
             raise InputError("Galerkin coarse operators need matrices. Use the preset 'vanka'.")
 
     def default_shift(self) -> float:
+        # The transfers do not keep the divergence that a tensor weighs, so it must not be stiff.
+        if self.system.label.medium.properties["biot_coefficient"].ufl_shape:
+            return 0.1
         # In 2D the cycle is so good that a larger shift would be most of its error.
         if self._dim == 2 and self._is_refined:
             return 0.03
@@ -104,7 +109,8 @@ class MultigridPC(MultigridBase):
         # Sweeps on coarse meshes cost little, and keep the iterations from growing with the levels.
         on_meshes = [finest * depth for depth in range(1, len(self.levels) + 1)]
         counts = on_meshes + [2 if self._dim == 2 else 1] * agglomerated_count
-        return [round(self._sweep_factor * count) for count in counts[:-1]]
+        factor = self._sweep_factor * (1 if self.system.label.medium.is_isotropic else 1.5)
+        return [round(factor * count) for count in counts[:-1]]
 
     def measure_levels(self) -> list[LevelSize]:
         agglomerated = [

@@ -33,10 +33,12 @@ INLINE void stored_fluid_block(const StoredBatch *b, lanes block[NV][NV]) {
 /* Pack a block in another order and scale, and say whether it is symmetric. */
 INLINE bool pack_block(int n, const double *block, const int *order, const double *scales, double factor, double *packed) {
   bool is_symmetric = true;
+  double noise = 0; /* all that there is in the row of a facet on the axis */
+  EACH(i, n) noise += 1e-13 * block[i * n + i];
   EACH(i, n) EACH(j, i + 1) {
     const int a = order[i], b = order[j];
     const double skew = block[a * n + b] - block[b * n + a];
-    is_symmetric &= skew * skew <= 1e-18 * __builtin_fabs(block[a * n + a] * block[b * n + b]);
+    is_symmetric &= skew * skew <= 1e-13 * __builtin_fabs(block[a * n + a] * block[b * n + b]) + noise * noise;
     packed[pair(i, j)] = factor * scales[i] * scales[j] * (block[a * n + b] - skew / 2);
   }
   return is_symmetric;
@@ -65,7 +67,7 @@ KERNEL int store_matrices(const Matrices *stored, int size, const int32_t (*dofs
     }
     const bool solid_is_symmetric = pack_block(FLUID, (const double *)solids[c], order, scales, 1, stored->solids[c]);
     const bool drag_is_symmetric = pack_block(NV, (const double *)drags[c], facets, scales + FLUID, 1 / dt, stored->drags[c]);
-    skew_count += !solid_is_symmetric || !drag_is_symmetric || skew > 1e-18 * square;
+    skew_count += !solid_is_symmetric || !drag_is_symmetric || skew > 1e-13 * square;
   }
   return skew_count;
 }

@@ -48,6 +48,7 @@ def build_levels(layout: Layout, fixed: np.ndarray, count: int | None = None) ->
     for _, mesh in pairwise(reversed(meshes)):
         hierarchy, index = get_level(mesh)
         coarse = layout.on(mesh)
+        coarse.depth = layout.depth + 1
         children = hierarchy.coarse_to_fine_cells[index][: coarse.cell_count]
         transfer = Transfer(coarse, layout, children)
         levels.append(Level(layout, fixed, transfer))

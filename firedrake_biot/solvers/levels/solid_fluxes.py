@@ -27,12 +27,21 @@ def cell_tilts(layout: Layout) -> np.ndarray:
     return rings.tilts(corners, 1 - np.eye(3), areas)
 
 
+def counted_tilt(layout: Layout, is_fixed: np.ndarray) -> np.ndarray:
+    """The part of some facets' tilts that moves volume on the finest mesh.
+
+    The halves of a facet on a roller each keep their flux, and sweep a quarter of its volume.
+    """
+    return np.where(is_fixed, 0.25**layout.depth, 1)
+
+
 def outflows(layout: Layout, fixed: np.ndarray) -> np.ndarray:
     """The volume that leaves each cell, for a unit of each free unknown of its solid."""
     count, sides = layout.cell_count, layout.dim + 1
     rows = np.zeros((count, sides**2))
     rows[:, -sides:] = layout.signs[:count]
     if layout.is_axisymmetric:
-        rows[:, :-sides] = np.einsum("cf,cfk->ck", rows[:, -sides:], cell_tilts(layout))
+        weights = rows[:, -sides:] * counted_tilt(layout, fixed[layout.solid_facets[:count]])
+        rows[:, :-sides] = np.einsum("cf,cfk->ck", weights, cell_tilts(layout))
     rows[fixed[layout.dofs[:count, :-sides]]] = 0
     return rows

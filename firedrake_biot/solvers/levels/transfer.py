@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from firedrake_biot.solvers.levels.block_sum import Blocks
 from firedrake_biot.solvers.levels.refinement import Families, Split, families
-from firedrake_biot.solvers.levels.solid_fluxes import linear_fluxes, outflows
+from firedrake_biot.solvers.levels.solid_fluxes import counted_tilt, linear_fluxes, outflows
 from firedrake_biot.solvers.operator import rings
 from firedrake_biot.solvers.operator.element_matrices import ElementMatrices
 from firedrake_biot.solvers.operator.layout import Layout, area_vectors, hash_rows
@@ -17,7 +17,7 @@ from firedrake_biot.solvers.operator.layout import Layout, area_vectors, hash_ro
 PROLONGATIONS = ("balanced", "paper", "standard")
 # A prolonged bubble is stiffer than the smooth field that the sweeps then make of it. Counting
 # only this much of it gives about the iterations of a rediscretised level.
-_SOFTENING = {2: 0.7, 3: 0.55}
+_SOFTENING = {2: 0.8, 3: 0.55}
 
 
 def _correction(split: Split, kind: str) -> np.ndarray:
@@ -56,11 +56,17 @@ def _solid_blocks(split: Split, areas: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def _ring_blocks(
-    split: Split, corners: np.ndarray, values: np.ndarray, fluxes: np.ndarray, kind: str
+    split: Split,
+    corners: np.ndarray,
+    values: np.ndarray,
+    fluxes: np.ndarray,
+    tilting: np.ndarray,
+    kind: str,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Weigh `_solid_blocks` and the fluid's fluxes for axisymmetry, and correct those inside.
 
     Each child gets a share of the volume that leaves its parent's ring, in proportion to its own.
+    `tilting` is the part of each fine facet's tilt that counts.
     """
     points, inside = split.points @ corners, split.side < 0
     circles = (rings.circles(points) @ split.ends.T / 2)[..., None]
@@ -71,7 +77,8 @@ def _ring_blocks(
         excess = split.divergence - shares * split.divergence.sum(axis=0)
         change = np.linalg.pinv(split.divergence[:, inside]) @ excess
         areas = split.area_weights @ area_vectors(corners)[0]
-        solid[:, inside] -= change @ (solid + rings.tilts(points, split.ends, areas) @ values)
+        tilts = tilting[..., None] * rings.tilts(points, split.ends, areas)
+        solid[:, inside] -= change @ (solid + tilts @ values)
         fluid[:, inside] -= change @ fluid
     coarse_circles = rings.facet_circles(corners)[:, None]
     for block in (values, solid, fluid):
@@ -200,7 +207,8 @@ class Transfer:
         values, fluxes = _solid_blocks(split, area_vectors(corners)[0])
         fluxes[fixed_facets[models]] = 0
         if coarse.is_axisymmetric:
-            values, fluxes, fluid = _ring_blocks(split, corners, values, fluxes, kind)
+            tilting = counted_tilt(self.fine, fixed_facets[models])
+            values, fluxes, fluid = _ring_blocks(split, corners, values, fluxes, tilting, kind)
         else:
             fluxes, fluid = _correction(split, kind) @ fluxes, split.fluid_fluxes
         fine_signs = family.signs[models, :, None]

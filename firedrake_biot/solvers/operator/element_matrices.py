@@ -18,6 +18,7 @@ from pyop2 import op2
 
 from firedrake_biot.errors import InputError
 from firedrake_biot.model.forms import FormLabel
+from firedrake_biot.model.law import Coefficients
 from firedrake_biot.model.spaces import mesh_of
 from firedrake_biot.model.values import ChangeDetector, variables
 from firedrake_biot.solvers.operator.layout import Layout, hash_rows
@@ -72,12 +73,13 @@ class FormMatrices:
     ----------
     matrices
         Another object after each change. They serve every dt.
-    storage
-        That of each cell of the mesh, its halo included.
+    guide
+        The true storage, and an isotropic material near the true one, as `Medium.arrays` has them.
     """
 
     def __init__(self, label: FormLabel) -> None:
         self._form = form = ufl.Form(label.integrals)
+        self._medium = label.medium
         self._space = form.arguments()[0].function_space()
         self._mesh = mesh_of(self._space)
         if any(each.integral_type() != "cell" for each in label.integrals):
@@ -137,7 +139,19 @@ class FormMatrices:
                 raise InputError("A law cannot couple the displacement to the Darcy velocity.")
         stored.share()
         storage = layout.with_halo(capacities) / layout.measures
-        self.matrices, self.storage = stored, storage[: self._mesh.cell_set.total_size]
+        self.matrices, self.guide = stored, self._guide(storage[: self._mesh.cell_set.total_size])
+
+    def _guide(self, storage: np.ndarray) -> Coefficients:
+        """Raise alpha to give the swelling of a tensor, which also shears the solid."""
+        medium, near = self._medium, self._medium.arrays()
+        if medium.properties["biot_coefficient"].ufl_shape:
+            size = medium.geometry.strain_size
+            tensors = medium.biot_tensors(np.arange(len(storage)))[:, :size, :size]
+            mean = np.einsum("cii->c", tensors) / size
+            shearing = ((tensors - mean[:, None, None] * np.eye(size)) ** 2).sum(axis=(1, 2))
+            bulk = near.lame + 2 * near.shear / size
+            near = near._replace(alpha=np.sqrt(mean**2 + shearing * bulk / (2 * near.shear)))
+        return near._replace(storage=storage)
 
     def _block(self, test: int, trial: int) -> np.ndarray:
         """The matrix of two fields in each owned cell, in Firedrake's basis."""

@@ -62,7 +62,11 @@ class Layout(Distribution):
     is_axisymmetric
         Whether each cell stands for a ring. A facet's unknown is then its flux times the length of
         the circle through its middle. See `rings`.
+    depth
+        How many finer levels there are.
     """
+
+    depth = 0
 
     @PETSc.Log.EventDecorator("BiotLayout")
     def __init__(self, mesh: MeshGeometry, is_axisymmetric: bool = False) -> None:

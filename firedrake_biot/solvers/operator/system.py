@@ -103,7 +103,7 @@ class BiotSystem:
             return
         self.is_exact = (
             tuple(ours) == self._label.integrals
-            and (self._label.quadrature == "reduced" or not self.is_closed_form)
+            and (self._label.quadrature == "reduced" or not self._label.is_closed_form)
             and all(isinstance(bc, DirichletBC) for bc in self.bcs)
         )
         extra = expand_derivatives(ufl.Form([each for each in integrals if not _labels(each)]))
@@ -124,11 +124,6 @@ class BiotSystem:
             )
         medium = Medium(self.mesh, self._given["material"])
         return FormLabel(medium, as_time_step(self._given["dt"]), "reduced", "plain")
-
-    @property
-    def is_closed_form(self) -> bool:
-        """Whether the kernels know the form's law."""
-        return getattr(self.label, "is_closed_form", True)
 
     def store_elements(self) -> None:
         """From now on, take the operator from the form's element matrices."""
@@ -159,15 +154,13 @@ class BiotSystem:
         dt = float(uniform_value(as_time_step(self.label.dt)))
         if self._moved.changed():
             check_space(self.space)
-            self._layout = layout = Layout(
-                self.mesh, getattr(getattr(self.label, "geometry", None), "is_axisymmetric", False)
-            )
+            self._layout = layout = Layout(self.mesh, self.label.geometry.is_axisymmetric)
             listed = [
                 places[nodes]
                 for places, nodes in zip(layout.places, self.fixed_nodes, strict=False)
             ]
             self._fixed = layout.mark(np.concatenate(listed))
-        if not self.is_closed_form:
+        if not self.label.is_closed_form:
             self.store_elements()
         has_changed, stored = coefficients is not self._coefficients, self._stored
         if stored is not None:
@@ -182,7 +175,7 @@ class BiotSystem:
         self._coefficients = coefficients
         matrices = None
         if stored is not None:
-            coefficients, matrices = coefficients._replace(storage=stored.storage), stored.matrices
+            coefficients, matrices = stored.guide, stored.matrices
         self._operator = BiotOperator(
             self._layout, self._fixed, coefficients, dt, self._extra, self.label.drag, matrices
         )

@@ -3,9 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
+from scipy.sparse import csr_array
 
 from firedrake_biot.solvers.levels.solid_fluxes import cell_tilts, outflows
 from firedrake_biot.solvers.operator.cellwise import CondensedOperator
+from firedrake_biot.solvers.petsc.sparse import table_of_rows
 
 
 class CellTerms(NamedTuple):
@@ -17,12 +20,15 @@ class CellTerms(NamedTuple):
         The energy, and the volume of fluid, that go with a unit of the solid's outflow.
     shears
         The solid's matrix without that energy.
+    shearing
+        The fluid that the solid's unknowns take besides, as with a tensor for alpha, or None.
     """
 
     bulk: np.ndarray
     alpha: np.ndarray
     shears: np.ndarray
     drags: np.ndarray
+    shearing: csr_array | None = None
 
 
 def cell_terms(operator: CondensedOperator) -> CellTerms:
@@ -34,11 +40,11 @@ def cell_terms(operator: CondensedOperator) -> CellTerms:
     if operator.stored is None:
         return CellTerms(properties["lame"] / measures, properties["alpha"].copy(), solids, drags)
 
-    bulk, alpha = np.empty(count), np.empty(count)
+    bulk, alpha, rows = np.empty(count), np.empty(count), outflows(layout, operator.fixed)
     layout.kernels.take_out_bulk(
         dofs=layout.dofs,
         fixed=operator.fixed,
-        outflows=outflows(layout, operator.fixed),
+        outflows=rows,
         couplings=operator.stored.couplings,
         kept=2 * properties["shear"] / (layout.dim * measures),  # as the closed form does
         solids=solids,
@@ -50,4 +56,13 @@ def cell_terms(operator: CondensedOperator) -> CellTerms:
         change = np.tile(np.eye(sides**2), (count, 1, 1))
         change[:, -sides:, :-sides] = -cell_tilts(layout) * is_free[..., None]
         solids = change.swapaxes(1, 2) @ solids @ change
-    return CellTerms(bulk, alpha, solids, drags)
+    dofs = layout.dofs[:count, :-sides]
+    rest = (
+        ~operator.fixed[dofs] * operator.stored.couplings[:count, :-sides] - alpha[:, None] * rows
+    )
+    # It counts if its energy is more than a trace of the shear's.
+    counts = rest**2 > 1e-6 * operator.capacity[:, None] * abs(np.einsum("cii->ci", solids))
+    shearing = None
+    if layout.comm.allreduce(counts.any(), MPI.LOR):
+        shearing = table_of_rows(np.arange(count), dofs, (count, layout.size), rest)
+    return CellTerms(bulk, alpha, solids, drags, shearing)

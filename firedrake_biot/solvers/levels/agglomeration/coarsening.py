@@ -48,7 +48,7 @@ class Coarsening:
     linear
         The prolongation of the nodes' displacements as a piecewise linear field, with no bubbles.
     skeleton
-        The sum of the `skeletons`, to the owned fine unknowns.
+        The sum of the `skeletons`, in the fine level's own unknowns.
     """
 
     @PETSc.Log.EventDecorator("BiotCoarsening")
@@ -86,10 +86,9 @@ class Coarsening:
             fluid.shares(materials.resistivity) @ to_fluid,
         )
 
-        skeleton = self.skeletons[0] + self.skeletons[1]
+        self.skeleton = self.skeletons[0] + self.skeletons[1]
         if fine.tilts is not None:
-            skeleton -= fine.tilts @ nodal
-        self.skeleton = skeleton[: fine.unknowns.owned]
+            self.skeleton -= fine.tilts @ nodal
 
         sides = [
             replace(facets.sides, dofs=dofs[facets.sides.dofs, 0])

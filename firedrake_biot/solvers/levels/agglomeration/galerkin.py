@@ -33,6 +33,7 @@ class _Terms:
 
     prolongation: Prolongation
     shares: np.ndarray
+    shearing: csr_array | None
     shear: csr_array
     drag: csr_array
 
@@ -78,7 +79,7 @@ class AgglomeratedLevels:
     def set_material(self, operator: CondensedOperator, dt: float) -> None:
         """Form the prolongations, and the coarse shear and drag, for an operator with some dt."""
         layout, properties, cells = operator.layout, operator.properties, cell_terms(operator)
-        matrices = [cells.shears.ravel(), cells.drags.ravel()]
+        matrices, shearing = [cells.shears.ravel(), cells.drags.ravel()], cells.shearing
         self._terms, self._dt, self._bulk, self._alpha = [], dt or 1.0, cells.bulk, cells.alpha
         # The softer a cell is, the more of its agglomerate's change of volume it takes.
         confined = properties["lame"] + 2 * properties["shear"]
@@ -93,7 +94,9 @@ class AgglomeratedLevels:
                 level.unknowns.sum_rows(elements.assemble(values, level.unknowns.size))
                 for elements, values in zip(level.elements, matrices, strict=True)
             ]
-            self._terms.append(_Terms(prolongation, shares, *assembled))
+            if shearing is not None:
+                shearing = coarsening.members @ shearing @ prolongation.local_rows()
+            self._terms.append(_Terms(prolongation, shares, shearing, *assembled))
 
     @property
     def prolongations(self) -> list[Prolongation]:
@@ -118,6 +121,8 @@ class AgglomeratedLevels:
             level, unknowns = coarsening.coarse, coarsening.coarse.unknowns
             energies = coarsening.members @ (terms.shares[:, None] ** 2 * energies)
             solid, fluid = (each.outflow(len(energies), unknowns.size) for each in level.sides)
+            if terms.shearing is not None:
+                fluid = fluid + terms.shearing
             on_solid, mixed, on_fluid = map(diags_array, energies.T)
             dilation = solid.T.tocsr() @ (on_solid @ solid + mixed @ fluid)
             dilation += fluid.T.tocsr() @ (mixed @ solid + on_fluid @ fluid)

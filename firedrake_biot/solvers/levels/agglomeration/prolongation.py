@@ -7,6 +7,7 @@ does harm.
 
 import numpy as np
 from firedrake.petsc import PETSc
+from scipy.sparse import csr_array
 
 from firedrake_biot.solvers.kernels import Record
 from firedrake_biot.solvers.levels.agglomeration.coarsening import Coarsening
@@ -44,7 +45,7 @@ class Prolongation:
     ) -> None:
         self._coarsening, self._kernels = coarsening, coarsening.kernels
         self._fine, self._coarse = coarsening.fine_unknowns, coarsening.coarse.unknowns
-        self._skeleton, kernels = coarsening.skeleton, coarsening.kernels
+        self._skeleton, kernels = coarsening.skeleton[: self._fine.owned], coarsening.kernels
         self._insides = [self._empty_insides(field) for field in range(2)]
         for field, linear in enumerate((coarsening.linear, None)):
             fine = coarsening.fine_elements[field]
@@ -82,14 +83,18 @@ class Prolongation:
 
     def assemble(self) -> PETSc.Mat:
         """Return this as a sparse matrix."""
-        rows, coarsening = self._skeleton, self._coarsening
+        return self._coarse.distribute(self.local_rows()[: self._fine.owned])
+
+    def local_rows(self) -> csr_array:
+        """Return this for the unknowns of the rank's own cells."""
+        rows, coarsening = self._coarsening.skeleton, self._coarsening
         for inside, elements, insides in zip(
             coarsening.insides, coarsening.coarse.elements, self._insides, strict=True
         ):
             part = elements.incidence(self._coarse.size)[row_of_entries(inside)]
             part.data = insides.blocks
-            rows = rows + membership(inside.indices, self._fine.owned) @ part
-        return self._coarse.distribute(rows)
+            rows = rows + membership(inside.indices, self._fine.size) @ part
+        return rows
 
     @PETSc.Log.EventDecorator("BiotRestrict")
     def multTranspose(self, mat: PETSc.Mat, residual: PETSc.Vec, coarse: PETSc.Vec) -> None:
