@@ -38,6 +38,7 @@ _MODULES = {
     "Traction": "model.conditions",
     "LoadTable": "model.tables",
     "Well": "model.wells",
+    "Bore": "model.bores",
     "function_space": "model.spaces",
     "bilinear_form": "model.forms",
     "linear_form": "model.forms",

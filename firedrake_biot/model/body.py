@@ -1,11 +1,14 @@
 """The part of a problem that its conditions may rely on."""
 
+import numpy as np
 import ufl
 from firedrake import MeshGeometry
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
 from firedrake_biot.errors import InputError, check_choice
+from firedrake_biot.model.cells import Facets
+from firedrake_biot.model.dirichlet import Tags
 from firedrake_biot.model.drag import DRAGS, CellDrag
 from firedrake_biot.model.geometry import Geometry, resized
 from firedrake_biot.model.medium import Materials, Medium
@@ -63,13 +66,19 @@ class Body(FixedAttributes):
             return None
         return resized(stress, self.geometry.dim) * ufl.FacetNormal(self.mesh)
 
+    def wet_facets(self, tags: Tags) -> Facets:
+        """The tagged facets of the porous cells."""
+        facets = self.geometry.facets(tags)
+        wet = self.medium.is_porous[facets.cells.indices]
+        return Facets(self.geometry.cells(facets.cells.indices[wet]), facets.sides[wet])
+
     def _as_gravity(self, value: Value) -> Expr:
         gravity = as_data(value, "gravity", (self.geometry.dim,))
         check_on_mesh(gravity, "gravity", self.mesh)
-        comm, owned = self.mesh.comm, self.mesh.cell_set.size
-        total = comm.allreduce(owned)
-        for name in ("density", "fluid_density"):
-            values = self.medium.cell_values(self.medium.properties[name])[:owned]
+        comm, is_porous = self.mesh.comm, self.medium.is_porous[: self.mesh.cell_set.size]
+        for name, needs in (("density", np.ones_like(is_porous)), ("fluid_density", is_porous)):
+            values = self.medium.cell_values(self.medium.properties[name])[: len(needs)][needs]
+            total = comm.allreduce(len(values))
             weightless = comm.allreduce(int((values == 0).sum()))
             # A fluid with no weight anywhere is how to work with the excess pressure.
             if weightless and (name == "density" or weightless < total):

@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from firedrake import (
     INC,
+    MAX,
     Function,
     FunctionSpace,
     MeshGeometry,
@@ -17,6 +18,7 @@ from firedrake import (
     assemble,
 )
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
 from firedrake_biot.model.dirichlet import Tags, boundary_nodes
@@ -219,6 +221,22 @@ def in_3d(tensors: np.ndarray) -> np.ndarray:
     """Pad a tensor of each cell with zeros."""
     missing = 3 - tensors.shape[1]
     return np.pad(tensors, [(0, 0), (0, missing), (0, missing)])
+
+
+def largest_at_vertices(mesh: MeshGeometry, vertices: np.ndarray, values: ArrayLike) -> np.ndarray:
+    """The largest of the values that any rank gives each vertex, the halo included."""
+    return largest_at_nodes(FunctionSpace(mesh, "CG", 1), vertices, values)
+
+
+def largest_at_nodes(space: Space, nodes: np.ndarray, values: ArrayLike) -> np.ndarray:
+    """The same for the nodes of a space. Where no rank gives any, it is minus infinity."""
+    largest = Function(space).dat
+    local = largest.data_wo_with_halos
+    local[:] = -np.inf
+    np.maximum.at(local, nodes.ravel(), np.broadcast_to(values, nodes.shape).ravel())
+    largest.local_to_global_begin(MAX)
+    largest.local_to_global_end(MAX)
+    return largest.data_ro_with_halos
 
 
 def bounding_box(mesh: MeshGeometry) -> tuple[np.ndarray, np.ndarray]:

@@ -81,6 +81,13 @@ def adapted_shape(
     return DragShape((1 - kept)[:, None] * offset, bulge, kept)
 
 
+def drag_matrices(cells: Simplices, shape: DragShape, resistivity: np.ndarray) -> np.ndarray:
+    """The drag of each cell, as a matrix between the outflows through its facets."""
+    levers = cells.offsets / cells.offsets.shape[-1] - shape.offset[:, None]
+    drag = levers @ resistivity @ levers.swapaxes(1, 2) + shape.bulge[:, None, None]
+    return drag / cells.volumes[:, None, None]
+
+
 class CellDrag:
     """One of the `DRAGS` on the cells of a medium, as arrays that follow the material."""
 

@@ -20,6 +20,7 @@ from ufl.core.expr import Expr
 from firedrake_biot.model.body import Body
 from firedrake_biot.model.cells import Facets
 from firedrake_biot.model.conditions import Condition, Fields
+from firedrake_biot.model.drag import drag_matrices
 from firedrake_biot.model.spaces import data_degree
 from firedrake_biot.model.values import is_uniform, uniform_value
 
@@ -46,10 +47,10 @@ class Drains:
         self._medium, self._gravity, self._drag = body.medium, body.gravity, body.cell_drag
         self.tags = tuple(int(tag) for drain in drains for tag in drain.tags(mesh))
         self._parts = [
-            (drain.integrand(mesh), drain.tags(mesh), geometry.facets(drain.tags(mesh)))
+            (drain.integrand(mesh), drain.tags(mesh), body.wet_facets(drain.tags(mesh)))
             for drain in drains
         ]
-        self.facets = geometry.facets(self.tags)
+        self.facets = body.wet_facets(self.tags)
         self.cells = geometry.cells(np.unique(self.facets.cells.indices))
         self._drained = self.facets.marked_in(self.cells)
         self._coupling = Function(TensorFunctionSpace(mesh, "DG", 0, shape=(width, width)))
@@ -76,11 +77,9 @@ class Drains:
         cells, dim, drained = self.cells, self.cells.dim, self._drained
         resistivity = self._medium.arrays().resistivity[cells.indices]
         # On a cell, psi = (x - opposite vertex) / (dim * volume).
-        offset, bulge, _ = self._drag.shape(cells)
-        levers = cells.flow.offsets / dim - offset[:, None]
-        pulled = levers @ resistivity
-        drag = pulled @ levers.swapaxes(1, 2) + bulge[:, None, None]
-        drag /= cells.flow.volumes[:, None, None]
+        offset, bulge, _ = shape = self._drag.shape(cells)
+        pulled = (cells.flow.offsets / dim - offset[:, None]) @ resistivity
+        drag = drag_matrices(cells.flow, shape, resistivity)
         both = drained[:, :, None] & drained[:, None, :]
         self._conductance = both * np.linalg.inv(np.where(both, drag, drag * np.eye(dim + 1)))
         spreading = np.einsum("cfi,ci->cf", pulled, offset) - bulge[:, None]

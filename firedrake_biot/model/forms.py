@@ -189,6 +189,8 @@ def load_terms(Z: Space, problem: BiotProblem, dt: Expr) -> list[ufl.Form]:
         terms.append(-inner(stress, geometry.strain(v)) * dx)
     if problem.drains is not None:
         terms.append(dt * problem.drains.load(r, q))
+    if problem.bores is not None:
+        terms.append(dt * problem.bores.load(q))
     terms += [condition.load(Z, problem, dt) for condition in problem.bcs]
     return [geometry.weighted(term) for term in terms if _has_arguments(term)]
 
@@ -226,13 +228,15 @@ class StepForm:
         terms = [condition.operator(problem, fields, tests, dt) for condition in problem.bcs]
         if problem.drains is not None:
             terms.append(dt * problem.drains.operator(fields, tests))
+        if problem.bores is not None:
+            terms.append(dt * problem.bores.operator(fields[2], tests[2]))
         form = problem.geometry.weighted(sum(filter(_has_arguments, terms), ufl.Form([])))
         return form if self._stores_fluid else form + _storage_term(self._Z, problem, fields)
 
 
 def _storage_term(Z: Space, problem: BiotProblem, fields: Fields) -> ufl.Form:
     (u, _, p), (_, _, q), geometry = fields, TestFunctions(Z), problem.geometry
-    content = stored_fluid(u, p, problem.medium.coefficients, geometry)
+    content = problem.medium.in_pores(stored_fluid(u, p, problem.medium.coefficients, geometry))
     return geometry.weighted(content * q * geometry.operator_measure)
 
 

@@ -1,5 +1,7 @@
 """Finding the cells that hold a point."""
 
+from copy import copy
+
 import numpy as np
 from firedrake import MeshGeometry
 from numpy.typing import ArrayLike
@@ -22,7 +24,8 @@ class Location:
         self._geometry, mesh = geometry, geometry.mesh
         self.point = _as_point(point, mesh.geometric_dimension, what)
         rounding = 8 * np.spacing(abs(self.point).max())
-        near = Cells(mesh, _cells_near(mesh, self.point, 1e-8 * diameter(mesh) + rounding))
+        margin = 1e-8 * diameter(mesh) + rounding
+        near = Cells(mesh, cells_meeting(mesh, self.point - margin, self.point + margin))
         slack = 1e-8 + rounding * np.linalg.norm(near.gradients, axis=2)
         self.cells = geometry.cells(
             near.indices[(near.barycentric(self.point) >= -slack).all(axis=1)]
@@ -35,8 +38,15 @@ class Location:
                 f"{low.tolist()} and {high.tolist()}. Give a point inside it or on its boundary."
             )
 
-    def surroundings(self) -> Cells:
-        """The owned cells that share a vertex with one that holds the point, on whichever rank."""
+    def among(self, chosen: np.ndarray) -> "Location":
+        """The same point in only those of its cells that a mask has, which may be none."""
+        part = copy(self)
+        part.cells = self._geometry.cells(self.cells.indices[chosen[self.cells.indices]])
+        part.count = self.cells.mesh.comm.allreduce(len(part.cells.indices))
+        return part
+
+    def surroundings(self, chosen: np.ndarray) -> Cells:
+        """The owned cells of a mask that share a vertex with any that holds the point."""
         mesh = self.cells.mesh
         corners = np.concatenate(mesh.comm.allgather(self.cells.corners))
         corners = corners.reshape(-1, self.cells.dim)
@@ -45,9 +55,8 @@ class Location:
         is_corner = np.zeros(len(points), dtype=bool)
         is_corner[near] = (points[near, None] == corners).all(axis=2).any(axis=1)
         vertices = mesh.coordinates.function_space().cell_node_list[: mesh.cell_set.size]
-        return self._geometry.cells(
-            np.unique(np.flatnonzero(is_corner[vertices]) // vertices.shape[1])
-        )
+        touching = np.unique(np.flatnonzero(is_corner[vertices]) // vertices.shape[1])
+        return self._geometry.cells(touching[chosen[touching]])
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Average a value of each cell over all ranks."""
@@ -64,9 +73,9 @@ def _as_point(point: ArrayLike, dim: int, what: str) -> np.ndarray:
     return coordinates
 
 
-def _cells_near(mesh: MeshGeometry, point: np.ndarray, margin: float) -> np.ndarray:
-    """The owned cells whose bounding boxes come within `margin` of a point."""
-    offsets = mesh.coordinates.dat.data_ro_with_halos - point
-    beyond = np.packbits(np.hstack([offsets > margin, offsets < -margin]), axis=1)[:, 0]
+def cells_meeting(mesh: MeshGeometry, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The owned cells whose bounding boxes meet a box."""
+    points = mesh.coordinates.dat.data_ro_with_halos
+    beyond = np.packbits(np.hstack([points > high, points < low]), axis=1)[:, 0]
     vertices = mesh.coordinates.function_space().cell_node_list[: mesh.cell_set.size]
     return np.flatnonzero(np.bitwise_and.reduce(beyond[vertices], axis=1) == 0)

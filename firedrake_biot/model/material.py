@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields, replace
 from math import inf
-from typing import Any, TypedDict
+from typing import Any, ClassVar, TypedDict
 
 import numpy as np
 from typing_extensions import Unpack
@@ -89,12 +89,30 @@ class Material:
     density: Value = 0.0
     fluid_density: Value = 0.0
     law: Law | None = None
+    is_porous: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         for name in PROPERTIES:
             object.__setattr__(self, name, _checked(name, getattr(self, name)))
         if self.law is not None:
             check_law(self.law)
+
+    @staticmethod
+    def solid(*, youngs_modulus: Value, poisson_ratio: Value, density: Value = 0.0) -> "Material":
+        """Build a material with no pores, for a footing, a lining or a pile.
+
+        Its pore pressure is zero and its faces are sealed, but a `Drain` may lie on them.
+        """
+        # With no coupling and no flow, any storage keeps the pressure at zero.
+        return _Dry(
+            youngs_modulus=youngs_modulus,
+            poisson_ratio=poisson_ratio,
+            density=density,
+            permeability=1.0,
+            viscosity=1.0,
+            biot_coefficient=0.0,
+            biot_modulus=youngs_modulus,
+        )
 
     @classmethod
     def from_lame(
@@ -225,6 +243,16 @@ class Material:
             viscosity=viscosity,
             biot_modulus=inf if isinstance(storage, float) and storage == 0 else 1 / storage,
             **others,
+        )
+
+
+class _Dry(Material):
+    is_porous = False
+
+    def __repr__(self) -> str:
+        return (
+            f"Material.solid(youngs_modulus={self.youngs_modulus}, "
+            f"poisson_ratio={self.poisson_ratio}, density={self.density})"
         )
 
 

@@ -14,6 +14,7 @@ from firedrake import (
     TestFunction,
     assemble,
 )
+from mpi4py import MPI
 from ufl.algorithms.analysis import has_type
 from ufl.core.expr import Expr
 
@@ -23,6 +24,7 @@ from firedrake_biot.mesh.tags import cell_tags
 from firedrake_biot.model.geometry import Geometry, resized
 from firedrake_biot.model.law import Coefficients, Moduli, isotropic_stiffness, voigt_stress
 from firedrake_biot.model.material import PROPERTIES, Material
+from firedrake_biot.model.pieces import Pieces
 from firedrake_biot.model.ranges import out_of_plane_fault, range_fault
 from firedrake_biot.model.values import (
     ChangeDetector,
@@ -61,6 +63,8 @@ class Medium:
         An expression for each of `PROPERTIES`, with "storage" in place of "biot_modulus".
     stiffness
         The 6 x 6 matrix of the materials' laws, or None if all have the isotropic one.
+    is_porous, has_solid
+        Whether each cell has pores, the halo included, and whether any material has none.
     """
 
     def __init__(
@@ -70,6 +74,8 @@ class Medium:
         self._cell_space = with_connected_halo(FunctionSpace(mesh, "DG", 0))
         with_connected_halo(mesh.coordinates.function_space())  # detectors of change exchange it
         self._materials, self._material_index = self._assign(materials)
+        porous = np.array([material.is_porous for material in self._materials])
+        self.is_porous, self.has_solid = porous[self._material_index], not porous.all()
         names = (name.replace("biot_modulus", "storage") for name in PROPERTIES)
         self.properties = {name: self._property(name) for name in names}
         self.stiffness = self._stiffness()
@@ -115,6 +121,17 @@ class Medium:
                 self._detector.forget()
                 raise
         return self._arrays
+
+    def in_pores(self, expression: Expr) -> Expr:
+        """An expression in the porous cells, and zero in the others."""
+        return self._porosity_marker * expression if self.has_solid else expression
+
+    @cached_property
+    def fluid_pieces(self) -> Pieces:
+        """The pieces within which fluid can flow. Any solid with no pores is the last."""
+        return Pieces(
+            self.mesh, self.is_porous[: self.mesh.cell_set.size] if self.has_solid else None
+        )
 
     def stress(self, strain: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The effective stress that a 3 x 3 strain gives in each of some cells."""
@@ -177,7 +194,12 @@ class Medium:
         alpha = self._alpha_values = values["biot_coefficient"]
         if alpha.ndim > 1:
             alpha = np.einsum("cii->c", alpha[:, :dim, :dim]) / dim
-        return _coefficients(values, alpha, values["viscosity"][:, None, None] * inverse)
+        resistivity = values["viscosity"][:, None, None] * inverse
+        if self.has_solid:  # nothing flows there, so any value is right, and a usual one harmless
+            sizes = np.einsum("cii->c", resistivity[self.is_porous]) / dim
+            usual = self.mesh.comm.allreduce(sizes.max(initial=0), MPI.MAX) or 1.0
+            resistivity[~self.is_porous] = usual * np.eye(dim)
+        return _coefficients(values, alpha, resistivity)
 
     def _check(self, cell_values: Mapping[str, np.ndarray]) -> None:
         faults = []
@@ -284,6 +306,10 @@ class Medium:
         for index, piece in enumerate(pieces[1:], 1):
             joined = ufl.conditional(self._marker > index - 0.5, piece, joined)
         return joined
+
+    @cached_property
+    def _porosity_marker(self) -> Function:
+        return self._tabulated([np.array(float(each.is_porous)) for each in self._materials])
 
     @cached_property
     def _marker(self) -> Function:

@@ -26,14 +26,24 @@ _FOUND: WeakKeyDictionary[object, tuple[int, np.ndarray]] = WeakKeyDictionary()
 class Pieces:
     """The pieces of a mesh, numbered alike on all ranks.
 
+    Parameters
+    ----------
+    among
+        A mask of the owned cells. The others join nothing, and count as one more piece, the last.
+
     Attributes
     ----------
     count, of_cell
         How many there are, and the piece of each owned cell.
     """
 
-    def __init__(self, mesh: MeshGeometry) -> None:
+    def __init__(self, mesh: MeshGeometry, among: np.ndarray | None = None) -> None:
         self.mesh = mesh
+        if among is not None:
+            count, pieces = _search(mesh, among)
+            self.count, self.of_cell = count + 1, np.full(len(among), count)
+            self.of_cell[among] = pieces
+            return
         if mesh.topology not in _FOUND:
             _FOUND[mesh.topology] = _find(mesh)
         self.count, self.of_cell = _FOUND[mesh.topology]
@@ -68,7 +78,9 @@ class Pieces:
     def of_vertex(self) -> np.ndarray:
         """A piece that has each vertex, the halo included."""
         V = FunctionSpace(self.mesh, "CG", 1)
-        return np.zeros(V.node_count, dtype=int) if self.count == 1 else _at_nodes(V, self.of_cell)
+        if self.count == 1:
+            return np.zeros(V.node_count, dtype=int)
+        return _at_nodes(V, V.cell_node_map().values, self.of_cell)
 
     def joints(self) -> tuple[np.ndarray, np.ndarray]:
         """The points where this rank's cells touch another piece, and the two pieces at each."""
@@ -109,24 +121,27 @@ def _find(mesh: MeshGeometry) -> tuple[int, np.ndarray]:
     # Refining splits no piece, and the coarsest mesh costs next to nothing to search.
     if level and hierarchy.nested and Pieces(hierarchy[0]).count == 1:
         return 1, np.broadcast_to(0, mesh.cell_set.size)
+    return _search(mesh, slice(None))
 
-    # Find the parts on each rank, and then join those that share a facet with another rank's.
+
+def _search(mesh: MeshGeometry, among: np.ndarray | slice) -> tuple[int, np.ndarray]:
+    """Find the parts on each rank, and then join those that share a facet with another rank's."""
     comm, W = mesh.comm, with_connected_halo(FunctionSpace(mesh, "RT", 1))
-    facets = W.cell_node_map().values
+    facets = W.cell_node_map().values[among]
     _, groups = components(W.node_count, facets[:, :-1].ravel(), facets[:, 1:].ravel())
     found, parts = np.unique(groups[facets[:, 0]], return_inverse=True)
     starts = np.cumsum([0, *comm.allgather(len(found))])
     parts += starts[comm.rank]
-    theirs = _at_nodes(W, parts)[facets]
-    cells, sides = np.nonzero(theirs != parts[:, None])
+    theirs = _at_nodes(W, facets, parts)[facets]
+    cells, sides = np.nonzero((theirs != parts[:, None]) & (theirs >= 0))
     links = np.hstack(comm.allgather(np.unique([parts[cells], theirs[cells, sides]], axis=1)))
     count, pieces = components(starts[-1], *links)
     return count, pieces[parts]
 
 
-def _at_nodes(V: Space, labels: np.ndarray) -> np.ndarray:
+def _at_nodes(V: Space, nodes: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Give each node, the halo included, the label of one of its cells on the rank that owns it."""
-    field, values = Function(V), np.zeros(V.node_count)
-    values[V.cell_node_map().values] = labels[:, None]
+    field, values = Function(V), np.full(V.node_count, -1.0)
+    values[nodes] = labels[:, None]
     field.dat.data_wo[:] = values[: V.node_set.size]
     return field.dat.data_ro_with_halos.astype(int)

@@ -1,6 +1,7 @@
 """A consolidation problem: a mesh, its materials, its conditions and its loads."""
 
-from collections.abc import Collection, Iterable
+import warnings
+from collections.abc import Collection, Iterable, Sequence
 from itertools import combinations
 from weakref import WeakKeyDictionary
 
@@ -11,16 +12,19 @@ from ufl.core.expr import Expr
 
 from firedrake_biot.errors import InputError
 from firedrake_biot.mesh.checks import check_mesh
+from firedrake_biot.mesh.tags import drawn_for_axisymmetry
 from firedrake_biot.model.axisymmetry import Axisymmetry
 from firedrake_biot.model.body import Body
+from firedrake_biot.model.bores import Bore, Bores
+from firedrake_biot.model.cells import largest_at_nodes
 from firedrake_biot.model.conditions import FLUID, Condition
-from firedrake_biot.model.dirichlet import SealedBC, boundary_nodes
+from firedrake_biot.model.dirichlet import NodeBC, SealedBC, boundary_nodes
 from firedrake_biot.model.drains import Drains
 from firedrake_biot.model.edges import EdgedData, has_edges
 from firedrake_biot.model.geometry import Geometry
 from firedrake_biot.model.medium import Materials
 from firedrake_biot.model.mesh_watch import MeshWatch
-from firedrake_biot.model.spaces import Space, check_space
+from firedrake_biot.model.spaces import Space, check_space, facet_nodes
 from firedrake_biot.model.tables import tables_in
 from firedrake_biot.model.values import (
     Value,
@@ -52,7 +56,7 @@ class BiotProblem(Body):
     source
         The volume of fluid injected into a unit of volume in a unit of time.
     wells
-        Sources at points, each a `Well`.
+        Each a `Well`, which is a source at a point, or a `Bore`.
     body_force
         The force on a unit of volume, besides its weight.
     gravity
@@ -79,7 +83,7 @@ class BiotProblem(Body):
         bcs: Condition | Iterable[Condition] = (),
         *,
         source: Value | None = None,
-        wells: Well | Iterable[Well] = (),
+        wells: Well | Bore | Iterable[Well | Bore] = (),
         body_force: Value | None = None,
         gravity: Value | None = None,
         in_situ_stress: Value | None = None,
@@ -88,6 +92,12 @@ class BiotProblem(Body):
         axisymmetric: bool = False,
     ) -> None:
         check_mesh(mesh)
+        if drawn_for_axisymmetry(mesh) and not axisymmetric:
+            warnings.warn(
+                "The mesh's file has axisymmetric elements, but this problem is in plane strain. "
+                "For a body of revolution, give axisymmetric=True.",
+                stacklevel=2,
+            )
         geometry = Axisymmetry(mesh) if axisymmetric else Geometry(mesh)
         super().__init__(geometry, material, gravity, in_situ_stress, drag)
         self._watch = MeshWatch(mesh)
@@ -105,7 +115,7 @@ class BiotProblem(Body):
         self.inherits_time = _LEFT_AT.get(self.time) == self.start_time
         self._check_conditions()
         self.wells = tuple(wells) if isinstance(wells, Iterable) else (wells,)
-        self._well_source = WellSource(geometry, self.wells) if self.wells else None
+        self._well_source, self.bores = self._place(self.wells)
         drains = [condition for condition in self.bcs if condition.is_interior]
         self.drains = Drains(self, drains) if drains else None
         data = self._data()
@@ -123,7 +133,7 @@ class BiotProblem(Body):
         self._check_gravity()
         for condition in self.bcs:
             condition.check(self.mesh)
-        for part in filter(None, [*self._edged, self._well_source, self.drains]):
+        for part in filter(None, [*self._edged, self._well_source, self.drains, self.bores]):
             part.update()
 
     def set_clock(self, time: float, after_jump: bool) -> None:
@@ -139,16 +149,17 @@ class BiotProblem(Body):
     @property
     def injection(self) -> Expr | None:
         """The source and the wells together."""
+        source = None if self.source is None else self.medium.in_pores(self.source)
         if self._well_source is None:
-            return self.source
-        return self._well_source.field + (0 if self.source is None else self.source)
+            return source
+        return self._well_source.field + (0 if source is None else source)
 
     @property
     def is_sealed(self) -> bool:
         """Whether no condition lets the pressure drive fluid out."""
         return not any(condition.drains for condition in self.bcs)
 
-    def before_loading(self, kept: Collection[Condition | Well]) -> "BiotProblem":
+    def before_loading(self, kept: Collection[Condition | Well | Bore]) -> "BiotProblem":
         """Return the problem with its supports at rest, and of its loads only those in `kept`."""
         loads = [*(condition for condition in self.bcs if condition.is_load), *self.wells]
         for load in kept:
@@ -164,9 +175,9 @@ class BiotProblem(Body):
             elif not condition.is_load:
                 conditions.append(condition.at_rest(self.mesh))
         wells = tuple(well for well in self.wells if well in kept)
-        well_source = WellSource(self.geometry, wells) if wells else None
+        well_source, bores = self._place(wells)
         return self._copy_with(
-            bcs=tuple(conditions), source=None, wells=wells, _well_source=well_source
+            bcs=tuple(conditions), source=None, wells=wells, bores=bores, _well_source=well_source
         )
 
     def require_plain_conditions(self) -> None:
@@ -175,19 +186,31 @@ class BiotProblem(Body):
             raise InputError(
                 "The problem is axisymmetric, which bilinear_form is not. Solve it with BiotSolver."
             )
-        for condition in self.bcs:
-            if condition.needs_solver:
+        bores = [] if self.bores is None else self.bores.completions
+        for part in [*(each for each in self.bcs if each.needs_solver), *bores]:
+            raise InputError(
+                f"{part!r} changes the operator, which bilinear_form cannot know. Solve the "
+                "problem with BiotSolver, or leave it out and add its term to the form."
+            )
+
+    def _place(self, wells: Sequence[Well | Bore]) -> tuple[WellSource | None, Bores | None]:
+        for well in wells:
+            if not isinstance(well, Well | Bore):
                 raise InputError(
-                    f"{condition!r} changes the operator, which bilinear_form cannot know. Solve "
-                    "the problem with BiotSolver, or leave it out and add its term to the form."
+                    f"wells holds {well!r}. Give each as Well(rate, position), or as a Bore."
                 )
+        points = [well for well in wells if isinstance(well, Well)]
+        bores = [well for well in wells if isinstance(well, Bore)]
+        return WellSource(self.medium, points) if points else None, Bores(
+            self, bores
+        ) if bores else None
 
     def _data(self) -> list[Expr]:
         """Every expression that may depend on time."""
         loads = (self.source, self.body_force, self.gravity, self.in_situ_stress)
         return [
             *(load for load in loads if load is not None),
-            *(well.rate for well in self.wells),
+            *(each for well in self.wells for each in well.expressions()),
             *(each for condition in self.bcs for each in condition.expressions(self.mesh)),
             *self.medium.expressions(),
         ]
@@ -201,8 +224,7 @@ class BiotProblem(Body):
                 )
             for expression in condition.expressions(self.mesh):
                 check_on_mesh(expression, f"A value of {type(condition).__name__}", self.mesh)
-            if self.geometry.is_axisymmetric:
-                self._check_off_axis(condition)
+            self._check_effect(condition)
         W = FunctionSpace(self.mesh, "RT", 1)
         facets = [boundary_nodes(W, condition.tags(self.mesh)) for condition in self.bcs]
         for (first, here), (second, there) in combinations(zip(self.bcs, facets, strict=True), 2):
@@ -213,13 +235,21 @@ class BiotProblem(Body):
                     "Keep one of them, or give them separate boundaries."
                 )
 
-    def _check_off_axis(self, condition: Condition) -> None:
-        facets = self.geometry.facets(condition.tags(self.mesh))
+    def _check_effect(self, condition: Condition) -> None:
+        """Refuse a condition that lies wholly where it can do nothing."""
         acts = condition.drains or condition.moves_as_one or not is_zero(condition.value)
-        if acts and not facets.total(facets.areas):
+        if not (acts and (self.geometry.is_axisymmetric or self.medium.has_solid)):
+            return
+        tags = condition.tags(self.mesh)
+        if not (facets := self.geometry.facets(tags)).total(facets.areas):
             raise InputError(
                 f"{condition!r} lies on the axis, which has no area and needs no condition. Leave "
                 "it out. For a well or a drain, use a Well, or start the mesh at its radius."
+            )
+        if FLUID in condition.governs and not (wet := self.wet_facets(tags)).total(wet.areas):
+            raise InputError(
+                f"{condition!r} lies on a solid with no pores, through which nothing flows. Leave "
+                "it out. For water that presses on the solid, use a NormalTraction."
             )
 
     def _as_integrand(self, name: str, value: Value | None, shape: tuple[int, ...]) -> Expr | None:
@@ -250,4 +280,9 @@ def strong_conditions(Z: Space, problem: BiotProblem) -> list[DirichletBC]:
             open_tags += [tags] if isinstance(tags, str) else tags
     strong = [bc for condition in problem.bcs for bc in condition.dirichlet_bcs(Z)]
     sealed = SealedBC(Z.sub(1), 0, tuple(open_tags))
-    return [*problem.geometry.adapted_bcs(strong), sealed, *problem.geometry.own_bcs(Z)]
+    bcs = [*problem.geometry.adapted_bcs(strong), sealed, *problem.geometry.own_bcs(Z)]
+    if problem.medium.has_solid:
+        W = FunctionSpace(problem.mesh, "RT", 1)
+        faces = largest_at_nodes(W, facet_nodes(W)[~problem.medium.is_porous], 1)
+        bcs.append(NodeBC(Z.sub(1), 0, np.flatnonzero(faces > 0)))
+    return bcs

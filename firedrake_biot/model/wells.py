@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from firedrake import Function, FunctionSpace
 from numpy.typing import ArrayLike
+from ufl.core.expr import Expr
 
 from firedrake_biot.errors import InputError
-from firedrake_biot.model.geometry import Geometry
 from firedrake_biot.model.location import Location
+from firedrake_biot.model.medium import Medium
 from firedrake_biot.model.values import FixedAttributes, Value, as_uniform, uniform_value
 
 
@@ -31,16 +32,22 @@ class Well(FixedAttributes):
     def __repr__(self) -> str:
         return f"Well({self.rate}, {self.position!r})"
 
+    def expressions(self) -> list[Expr]:
+        """All its data in UFL."""
+        return [self.rate]
+
 
 class WellSource:
     """Some wells as one source for each unit of volume, `field`, however many they are."""
 
-    def __init__(self, geometry: Geometry, wells: Sequence[Well]) -> None:
+    def __init__(self, medium: Medium, wells: Sequence[Well]) -> None:
+        self._wells = []
         for well in wells:
-            if not isinstance(well, Well):
-                raise InputError(f"wells holds {well!r}. Give each as Well(rate, position).")
-        self._wells = [(well, Location(geometry, well.position, "A well")) for well in wells]
-        self.field = Function(FunctionSpace(geometry.mesh, "DG", 0))
+            location = Location(medium.geometry, well.position, "A well").among(medium.is_porous)
+            if not location.count:
+                raise InputError(f"{well!r} lies in a solid with no pores. Put it in the ground.")
+            self._wells.append((well, location))
+        self.field = Function(FunctionSpace(medium.mesh, "DG", 0))
 
     def update(self) -> None:
         """Follow the present rates."""

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from firedrake import Function
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from firedrake_biot.errors import InputError, check_choice
 from firedrake_biot.mesh.checks import mesh_levels
 from firedrake_biot.mesh.tags import Ids
+from firedrake_biot.model.bores import Bore
 from firedrake_biot.model.cells import cell_function
 from firedrake_biot.model.conditions import Condition
 from firedrake_biot.model.forms import as_time_step
@@ -38,6 +39,8 @@ from firedrake_biot.simulation.stepping.step_system import Settings
 from firedrake_biot.simulation.stepping.stepper import Stepper
 from firedrake_biot.solvers.configuration import merge_parameters
 from firedrake_biot.solvers.levels.sizes import describe_levels
+
+Load: TypeAlias = Condition | Well | Bore
 
 
 class BiotSolver(FixedAttributes):
@@ -168,7 +171,7 @@ class BiotSolver(FixedAttributes):
         end
             The time to reach. By default, the last of `times`.
         dt
-            The longest step. Steps are equal between one landing and the next.
+            The longest step. Steps are equal between one time that must be met and the next.
         times
             Times to step to. Those that have passed, or lie beyond `end`, are skipped.
         tolerance
@@ -209,7 +212,7 @@ class BiotSolver(FixedAttributes):
         self._check_start()
         self._stepper.solve_steady()
 
-    def equilibrate(self, including: Iterable[Condition | Well] | Condition | Well = ()) -> None:
+    def equilibrate(self, including: Iterable[Load] | Load = ()) -> None:
         """Bring the ground to rest under its own weight, and count displacement from there.
 
         This is the steady state under gravity, the body force, the in-situ stress and the
@@ -296,6 +299,14 @@ class BiotSolver(FixedAttributes):
     def boundary_flow(self, ids: Ids) -> float:
         """Return the volume that leaves in a unit of time, through boundaries or drains `ids`."""
         return self._state.boundary_flow(ids)
+
+    def bore_pressure(self, bore: Bore) -> float:
+        """Return the pressure in one of the problem's bores, at the first point of its path."""
+        return self._state.bore_flow(bore)[0]
+
+    def bore_rate(self, bore: Bore) -> float:
+        """Return the volume that one of the problem's bores injects in a unit of time."""
+        return self._state.bore_flow(bore)[1]
 
     def _check_start(self, is_idle: bool = False) -> None:
         """Warn if the time is another solver's, and this one is at rest or has nothing to do."""

@@ -1,10 +1,6 @@
-"""Rigid plates, by superposition.
+"""Rigid plates, which move until they carry their forces."""
 
-A step is solved with the plates held still. Then the responses to moving them, which are kept for
-as long as the operator holds, are added in the amounts that make each plate carry its force.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from firedrake import Cofunction, Function
@@ -15,25 +11,32 @@ from firedrake_biot.model.cells import diameter
 from firedrake_biot.model.dirichlet import NormalBC
 from firedrake_biot.model.problem import BiotProblem
 from firedrake_biot.simulation.constraints.arithmetic import add_multiple, pairing
-from firedrake_biot.simulation.constraints.pressure_modes import PressureModes
 
 
 class Plates:
-    """The rigid plates of a problem.
+    """The positions of a problem's rigid plates, as `HeldUnknowns`.
 
     Parameters
     ----------
     rigid_modes
         The rigid motions of the body's pieces. No force decides that part of the plates' motion.
+    residual
+        Gives that of the present state.
 
     Attributes
     ----------
     bcs
         The conditions that hold the plates where they are.
+    levels
+        The pressure modes that the plates confine. Their amounts are unknown too.
     """
 
     def __init__(
-        self, problem: BiotProblem, state: Function, rigid_modes: Sequence[Function]
+        self,
+        problem: BiotProblem,
+        state: Function,
+        rigid_modes: Sequence[Function],
+        residual: Callable[[], Cofunction],
     ) -> None:
         mesh, Z = problem.mesh, state.function_space()
         tags = [each.tags(mesh) for each in problem.bcs if each.moves_as_one]
@@ -53,72 +56,32 @@ class Plates:
             self._place(motion)
             for bc in self.bcs:
                 bc.apply(test)
-        self._responses: list[Function] | None = None
+        self._residual = residual
+        self.levels: list[Function] = []
 
     def hold(self) -> None:
-        """Fix the plates where the state has them."""
-        self._place(self._positions(self._state))
+        self._held_at = self._positions(self._state)
+        self._place(self._held_at)
 
-    def forget(self) -> None:
-        """Drop the responses, because the operator has changed."""
-        self._responses = None
+    def imbalance(self) -> np.ndarray:
+        if not (tests := self._tests + self.levels):
+            return np.empty(0)
+        residual = self._residual()
+        return np.array([pairing(residual, test) for test in tests])
 
-    def release(
-        self,
-        solve: Callable[[], None],
-        residual: Callable[[], Cofunction],
-        pressure: PressureModes | None,
-    ) -> None:
-        """Move the plates of a solved state until they carry their forces.
-
-        In a piece that they confine, the fluid's volume and the level of `pressure` balance too.
-        """
-        levels = [] if pressure is None else pressure.on_plates
-        tests = self._tests + levels
-
-        def imbalance() -> np.ndarray:
-            assembled = residual()
-            return np.array([pairing(assembled, test) for test in tests])
-
-        if not tests:
-            return
-        before = imbalance()
-        if self._responses is None:
-            force = float(abs(before[: len(self._tests)]).max(initial=0))
-            self._find_responses(solve, lambda: imbalance() - before, levels, force)
-        assert self._responses is not None
-        amounts = np.linalg.solve(self._stiffness, -before)
-        for amount, response in zip(amounts, self._responses, strict=True):
-            add_multiple(self._state, amount, response)
-
-    def _find_responses(
-        self,
-        solve: Callable[[], None],
-        reaction: Callable[[], np.ndarray],
-        levels: list[Function],
-        force: float,
-    ) -> None:
-        """Disturb the solved state, by so much that its own residual is lost in the change."""
-        state, mesh = self._state, self._medium.mesh
-        solved, positions, size = state.copy(deepcopy=True), self._positions(state), diameter(mesh)
+    def disturbances(self, solve: Callable[[], None]) -> Iterator[None]:
+        mesh = self._medium.mesh
+        force, size = abs(self.imbalance()[: len(self._tests)]).max(initial=0), diameter(mesh)
         shear = mesh.comm.allreduce(self._medium.arrays().shear.max(initial=0), MPI.MAX)
         strain = 1 + force / (shear * size ** (mesh.geometric_dimension - 1))
-        responses, reactions = [], []
-
-        def record() -> None:
-            reactions.append(reaction())
-            add_multiple(state, -1, solved)
-            responses.append(state.copy(deepcopy=True))
-            state.assign(solved)
-
         for motion in self._motions:
-            self._place(positions + strain * size * motion)
+            self._place(self._held_at + strain * size * motion)
             solve()
-            record()
-        for level in levels:
-            add_multiple(state, strain * shear, level)
-            record()
-        self._responses, self._stiffness = responses, np.transpose(reactions)
+            yield
+        self._place(self._held_at)
+        for level in self.levels:
+            add_multiple(self._state, strain * shear, level)
+            yield
 
     def _positions(self, state: Function) -> np.ndarray:
         """The outward displacement of each plate."""

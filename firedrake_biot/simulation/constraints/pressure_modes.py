@@ -10,6 +10,7 @@ from firedrake import (
 from scipy.linalg import block_diag, null_space, orth
 
 from firedrake_biot.errors import InputError
+from firedrake_biot.model.cells import Facets
 from firedrake_biot.model.pieces import Pieces
 from firedrake_biot.model.problem import BiotProblem
 from firedrake_biot.model.spaces import Space
@@ -33,14 +34,11 @@ class PressureModes:
     ) -> None:
         """`shape` is the sum of the modes, and `stresses` what it exerts on each piece's walls."""
         mesh, self._shape = problem.mesh, shape
-        self._pieces = pieces = Pieces(mesh)
+        self._pieces = pieces = problem.medium.fluid_pieces
         self._volumes = problem.geometry.cells().volumes
         self._amounts = pieces.total(self._volumes * shape)
-        plates = [
-            problem.geometry.facets(each.tags(mesh)) for each in problem.bcs if each.moves_as_one
-        ]
-        areas = np.reshape([pieces.total(each.areas, each) for each in plates], (-1, pieces.count))
-        forces = areas * np.where(self._amounts > 0, stresses, 0)
+        areas = [pieces.total(each.areas, each) for each in _plates(problem)]
+        forces = np.reshape(areas, (-1, pieces.count)) * np.where(self._amounts > 0, stresses, 0)
         loading = np.flatnonzero(forces.any(axis=0))
         alone = np.setdiff1d(np.flatnonzero(self._amounts), loading)
         # Each sum of modes is a row of weights, one for each piece.
@@ -58,7 +56,7 @@ class PressureModes:
         cls, problem: BiotProblem, Z: Space, supports: Sequence[Support], undrained: bool
     ) -> "PressureModes | None":
         """Return the modes of the present material, if it has any."""
-        material, pieces = problem.medium.arrays(), Pieces(problem.mesh)
+        material, pieces = problem.medium.arrays(), problem.medium.fluid_pieces
         owned = slice(problem.mesh.cell_set.size)
         found = np.ones(pieces.count, dtype=bool) if undrained else sealed_pieces(problem)
         if found.any():
@@ -74,6 +72,11 @@ class PressureModes:
             )
         is_even = undrained | (most - least < 1e-12 * most)
         found &= (most == 0) | (is_even & _confined_pieces(problem, Z.sub(0), supports, found))
+        if not undrained and (bored := found & bored_pieces(problem, with_rates=True)).any():
+            # A bore's head sets the pressure, but then only a plate's force can set that head.
+            if (bored & ~pieces.reached_by(_plates(problem))).any():
+                raise _needs_storage("has only bores whose rates are given")
+            found &= ~bored
         if not found.any():
             return None
         shape = found[pieces.of_cell].astype(float)
@@ -121,19 +124,40 @@ class PressureModes:
 
 
 def sealed_pieces(problem: BiotProblem) -> np.ndarray:
-    """Say of each piece of the mesh whether no condition lets the pressure drive fluid out."""
-    mesh = problem.mesh
-    outlets = (problem.geometry.facets(each.tags(mesh)) for each in problem.bcs if each.drains)
-    return ~Pieces(mesh).reached_by(outlets)
+    """Say of each of the `fluid_pieces` whether nothing lets the pressure drive fluid out."""
+    mesh, pieces = problem.mesh, problem.medium.fluid_pieces
+    outlets = (problem.wet_facets(each.tags(mesh)) for each in problem.bcs if each.drains)
+    sealed = ~pieces.reached_by(outlets) & ~bored_pieces(problem, with_rates=False)
+    sealed[-1] &= not problem.medium.has_solid
+    return sealed
+
+
+def bored_pieces(problem: BiotProblem, with_rates: bool) -> np.ndarray:
+    """Say of each of the `fluid_pieces` whether it has a bore with a given rate, or pressure."""
+    pieces, is_bored = problem.medium.fluid_pieces, np.zeros(problem.mesh.cell_set.size)
+    if problem.bores is None:
+        return np.zeros(pieces.count, dtype=bool)
+    for bore, completion in problem.bores.completions.items():
+        is_bored[completion.cells.indices] += (bore.rate is not None) == with_rates
+    return pieces.total(is_bored) > 0
+
+
+def _plates(problem: BiotProblem) -> list[Facets]:
+    tags = (each.tags(problem.mesh) for each in problem.bcs if each.moves_as_one)
+    return list(map(problem.geometry.facets, tags))
 
 
 def _confined_pieces(
     problem: BiotProblem, V: Space, supports: Sequence[Support], stiff: np.ndarray
 ) -> np.ndarray:
     """Say of each piece whether all its walls are held, for those whose fluid is `stiff`."""
-    pieces, walls = Pieces(problem.mesh), problem.geometry.facets("on_boundary")
+    pieces, walls = problem.medium.fluid_pieces, problem.geometry.facets("on_boundary")
     held = np.any([np.zeros(V.node_count, dtype=bool), *(each.held for each in supports)], axis=0)
     confined = stiff & (pieces.total(~held[walls.nodes(V)], walls) == 0)
+    if problem.medium.has_solid:  # a piece that touches one can push it away
+        whole = Pieces(problem.mesh)
+        has_solid = whole.total(~problem.medium.is_porous[: len(whole.of_cell)]) > 0
+        confined &= pieces.total(has_solid[whole.of_cell]) == 0
     # With either of these a uniform pressure meets next to no resistance, but not none.
     if confined.any() and problem.medium.properties["biot_coefficient"].ufl_shape:
         raise _needs_storage("has a tensor biot_coefficient")

@@ -3,10 +3,10 @@
 from functools import reduce
 
 import numpy as np
-from firedrake import MAX, Function, FunctionSpace, MeshGeometry
+from firedrake import Function
 from mpi4py import MPI
 
-from firedrake_biot.model.cells import Cells
+from firedrake_biot.model.cells import Cells, largest_at_vertices
 from firedrake_biot.model.location import Location
 from firedrake_biot.model.problem import BiotProblem
 from firedrake_biot.model.values import is_uniform, uniform_value
@@ -45,8 +45,9 @@ class ShownPressure:
         """The owned cells that share a vertex with a flat one."""
         mesh = self._problem.mesh
         vertices = mesh.coordinates.function_space().cell_node_list[: mesh.cell_set.size]
-        marks = _largest_at_vertices(mesh, vertices[flat], np.ones(vertices[flat].shape))
-        return self._problem.geometry.cells(np.flatnonzero((marks[vertices] > 0).any(axis=1)))
+        marks = largest_at_vertices(mesh, vertices[flat], 1)
+        around = (marks[vertices] > 0).any(axis=1) & self._problem.medium.is_porous[: len(vertices)]
+        return self._problem.geometry.cells(np.flatnonzero(around))
 
     def _limited_means(self) -> np.ndarray:
         """The mean pressures, within the range of those around each cell's vertices.
@@ -63,9 +64,7 @@ class ShownPressure:
             extremes = sign * local.pressure
             np.maximum.at(extremes, rows, sign * on_facets)
             at_corners = extremes[:, None] + sign * rises
-            at_corners = _largest_at_vertices(cells.mesh, cells.vertices, at_corners)[
-                cells.vertices
-            ]
+            at_corners = largest_at_vertices(cells.mesh, cells.vertices, at_corners)[cells.vertices]
             bounds.append(sign * reduce(np.maximum, (at_corners - sign * rises).T))
         return np.clip(local.mean_pressure, *bounds)
 
@@ -93,19 +92,6 @@ def limited_pressure(
     problem.mesh.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
     most, least, most_extrapolated, least_extrapolated = extremes * [1, -1, 1, -1]
     return np.clip(pressure, min(least, most_extrapolated), max(most, least_extrapolated))
-
-
-def _largest_at_vertices(
-    mesh: MeshGeometry, vertices: np.ndarray, values: np.ndarray
-) -> np.ndarray:
-    """The largest of the values that any rank gives each vertex, the halo included."""
-    largest = Function(FunctionSpace(mesh, "CG", 1)).dat
-    local = largest.data_wo_with_halos
-    local[:] = -np.inf
-    np.maximum.at(local, vertices.ravel(), values.ravel())
-    largest.local_to_global_begin(MAX)
-    largest.local_to_global_end(MAX)
-    return largest.data_ro_with_halos
 
 
 def _open_facets(problem: BiotProblem, local: LocalFields) -> tuple[np.ndarray, ...]:

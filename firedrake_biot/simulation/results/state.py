@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from firedrake_biot.errors import InputError
 from firedrake_biot.mesh.tags import FACET_LABEL, Ids, boundary_tags, describe_tags, facet_tags
+from firedrake_biot.model.bores import Bore
 from firedrake_biot.model.cells import Cells, Facets
 from firedrake_biot.model.location import Location
 from firedrake_biot.model.problem import BiotProblem
@@ -29,11 +30,14 @@ class Moment:
         Whether the loads that jump at this time have done so.
     flowing
         Whether the flux obeys Darcy's law, as it does not in an undrained state.
+    idle
+        The wells that do not act yet, as after `equilibrate`.
     """
 
     time: float
     after_jump: bool = False
     flowing: bool = False
+    idle: tuple[object, ...] = ()
 
 
 class State:
@@ -57,7 +61,7 @@ class State:
         if pressure is not None:
             pressure = as_data(pressure, "pressure", ())
             expire_halos(functions_in([pressure]))
-            self.unknowns.sub(2).interpolate(pressure)
+            self.unknowns.sub(2).interpolate(self.problem.medium.in_pores(pressure))
             self.flux.zero()
             self.moment = replace(self.moment, flowing=False)
         for name, values in zip(FIELDS, self.unknowns.dat.data_ro, strict=True):
@@ -86,14 +90,32 @@ class State:
         """The fields at a point."""
         location = Location(self.problem.geometry, point, "A probe")
         local, point = self.local(location.cells), location.point
-        pressure = location.mean(local.pressure_at(point))
-        around = self.local(location.surroundings())
+        pressure, velocity = np.zeros(()), np.zeros(len(point))
+        is_porous = self.problem.medium.is_porous
+        if (wet := location.among(is_porous) if self.problem.medium.has_solid else location).count:
+            fluid = local if wet is location else self.local(wet.cells)
+            around = self.local(wet.surroundings(is_porous))
+            pressure = limited_pressure(
+                self.problem, wet, around, wet.mean(fluid.pressure_at(point))
+            )
+            velocity = wet.mean(fluid.velocity_at(point))
         return {
             "displacement": location.mean(local.displacement.at(point)),
-            "pressure": limited_pressure(self.problem, location, around, pressure),
-            "darcy_velocity": location.mean(local.velocity_at(point)),
+            "pressure": pressure,
+            "darcy_velocity": velocity,
             "effective_stress": location.mean(local.effective_stress()),
         }
+
+    def bore_flow(self, bore: Bore) -> tuple[float, float]:
+        """The pressure in a bore, and its rate."""
+        bores = self.problem.bores
+        if bores is None or not isinstance(bore, Bore) or bore not in bores.completions:
+            raise InputError(f"{bore!r} is not one of the problem's bores. Give the same object.")
+        self.refresh()
+        completion, pressures = bores.completions[bore], self.unknowns.subfunctions[2]
+        flowing = self.moment.flowing and bore not in self.moment.idle
+        head = completion.pressure(pressures, flowing)
+        return head, completion.rate(pressures, head) if flowing else 0.0
 
     def boundary(self, ids: Ids) -> Facets:
         """The facets of some boundaries."""
@@ -110,7 +132,7 @@ class State:
         """The volume that leaves through some boundaries or drains in a unit of time."""
         mesh, drains = self.problem.mesh, self.problem.drains
         exterior, interior = facet_tags(mesh, ids)
-        outer, inner = map(self.problem.geometry.facets, (exterior, interior))
+        outer, inner = map(self.problem.wet_facets, (exterior, interior))
         if inner.total(~np.isin(inner.keys, () if drains is None else drains.facets.keys)):
             raise InputError(
                 f"Facet tag {describe_tags(mesh, FACET_LABEL, interior)} marks interior facets "

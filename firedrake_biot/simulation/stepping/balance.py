@@ -20,7 +20,7 @@ class MassBalance(NamedTuple):
     stored
         What the cell gained, by swelling and by compression.
     injected
-        What sources and wells put in.
+        What sources, wells and bores put in.
     outflow
         What left through the cell's facets.
     imbalance
@@ -58,6 +58,8 @@ def mass_balance(problem: BiotProblem, step: Step) -> MassBalance:
         end = LocalFields(problem, cells, stage.state)
         outflow += stage.duration * end.outflows.sum(axis=1)
         injected += stage.duration * injected_rates(problem)
+        if problem.bores is not None:
+            injected += stage.duration * problem.bores.inflows(stage.state.subfunctions[2])
     stored = end.fluid_content() - start.fluid_content()
     volumes = (stored, injected, outflow, stored + outflow - injected)
     named = zip(volumes, MassBalance._fields, strict=True)

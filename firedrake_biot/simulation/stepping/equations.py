@@ -13,10 +13,12 @@ from firedrake_biot.model.forms import StepForm, load_terms
 from firedrake_biot.model.problem import BiotProblem, strong_conditions
 from firedrake_biot.model.values import ChangeDetector
 from firedrake_biot.simulation.constraints.arithmetic import add_multiple
+from firedrake_biot.simulation.constraints.heads import Heads
 from firedrake_biot.simulation.constraints.nullspace import solver_basis
 from firedrake_biot.simulation.constraints.plates import Plates
 from firedrake_biot.simulation.constraints.pressure_modes import PressureModes
 from firedrake_biot.simulation.constraints.rigid_motions import RigidMotions
+from firedrake_biot.simulation.constraints.superposition import HeldUnknowns, Superposition
 from firedrake_biot.simulation.constraints.supports import supports
 from firedrake_biot.simulation.stepping.loads import Loads
 from firedrake_biot.simulation.stepping.step_system import Settings, StepSystem
@@ -59,6 +61,8 @@ class Equations:
             self._strong_bcs.append(NodeBC(Z.sub(1), 0, np.arange(Z.sub(1).node_count)))
         self._supports = supports(problem, Z)
         self._place_plates(RigidMotions(problem, Z, self._supports))
+        self._heads = Heads(problem.bores, state) if problem.bores and kind != "undrained" else None
+        self._superposition = Superposition(state)
         self._moved = None
         is_placed = problem.wells or problem.drains or problem.geometry.is_axisymmetric
         if is_placed or self._plates or self._rigid.modes:
@@ -77,10 +81,8 @@ class Equations:
     def _place_plates(self, rigid: RigidMotions) -> None:
         self._rigid, self._plates, self._bcs = rigid, None, self._strong_bcs
         if any(condition.moves_as_one for condition in self.problem.bcs):
-            self._plates = Plates(self.problem, self.state, rigid.modes)
+            self._plates = Plates(self.problem, self.state, rigid.modes, self._residual)
             self._bcs = self._plates.bcs + self._strong_bcs
-            terms = [integral.integrand() for integral in self._form.linearisation.integrals()]
-            self._operator = ChangeDetector(terms, self.problem.mesh.comm)
 
     def _find_pressure_modes(self) -> PressureModes | None:
         Z, undrained = self.state.function_space(), self.kind == "undrained"
@@ -88,6 +90,10 @@ class Equations:
 
     def _create_system(self) -> StepSystem:
         Z = self.state.function_space()
+        if self._plates is not None:
+            self._plates.levels = [] if self._pressure is None else self._pressure.on_plates
+        terms = [integral.integrand() for integral in self._form.linearisation.integrals()]
+        self._operator = ChangeDetector(terms, Z.comm)
         return StepSystem(
             self._form,
             self._loads.total,
@@ -143,11 +149,14 @@ class Equations:
         """
         self._dt.assign(dt)
         self._follow_changes()
+        held: list[HeldUnknowns] = [
+            each for each in (self._plates, self._heads) if each is not None
+        ]
+        for unknowns in held:
+            unknowns.hold()
         self._update_loads()
         state, rigid, pressure = self.state, self._rigid, self._pressure
         floating = pressure if pressure is not None and pressure.floats else None
-        if self._plates is not None:
-            self._plates.hold()
         if rigid.modes:
             rigid.check(self._loads.total)
             mean_motion = rigid.mean_motion(state)
@@ -157,13 +166,19 @@ class Equations:
             self._check_inflow(floating, dt)
 
         counts = [self.system.solve()]
-        if self._plates is not None:
-            if self._operator.changed():
-                self._plates.forget()
-            self._plates.release(
-                lambda: counts.append(self.system.solve()), self._residual, pressure
-            )
 
+        def solve_again() -> None:
+            self._update_loads()
+            self._subtract_kept_forces()
+            counts.append(self.system.solve())
+
+        if held:
+            if self._operator.changed():
+                self._superposition.forget()
+            self._superposition.release(held, solve_again)
+
+        if self.problem.medium.has_solid:
+            state.dat[2].data[~self.problem.medium.is_porous[: state.dat[2].data.size]] = 0
         if rigid.modes:
             rigid.restore(state, mean_motion)
         if floating is not None:

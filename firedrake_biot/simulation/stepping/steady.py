@@ -9,7 +9,6 @@ from mpi4py import MPI
 
 from firedrake_biot.errors import ConvergenceError, InputError
 from firedrake_biot.model.cells import diameter
-from firedrake_biot.model.pieces import Pieces
 from firedrake_biot.model.problem import BiotProblem, strong_conditions
 from firedrake_biot.model.spaces import Space
 from firedrake_biot.simulation.constraints.arithmetic import BALANCED
@@ -45,11 +44,11 @@ def _drainage_times(problem: BiotProblem) -> tuple[float, float]:
 
 def _outlet_resistance(problem: BiotProblem) -> float:
     """Bound the resistance of the easiest way out, over the pieces that have one."""
-    mesh, pieces = problem.mesh, Pieces(problem.mesh)
+    mesh, pieces = problem.mesh, problem.medium.fluid_pieces
     easiest = np.full(pieces.count, np.inf)
     for condition in problem.bcs:
         if condition.drains:
-            reached = pieces.reached_by([problem.geometry.facets(condition.tags(mesh))])
+            reached = pieces.reached_by([problem.wet_facets(condition.tags(mesh))])
             easiest[reached] = easiest[reached].clip(max=condition.outlet_resistance(mesh))
     return easiest[easiest < np.inf].max(initial=0)
 
@@ -74,7 +73,9 @@ def _settle(equations: Equations, previous: Function, dt: float) -> int:
 
 
 def _check_inflow(problem: BiotProblem, Z: Space, sealed: np.ndarray) -> None:
-    pieces, rates, given = Pieces(problem.mesh), injected_rates(problem), Function(Z)
+    pieces, rates, given = problem.medium.fluid_pieces, injected_rates(problem).copy(), Function(Z)
+    if problem.bores is not None:
+        rates += problem.bores.inflows(given.subfunctions[2])
     for bc in strong_conditions(Z, problem):
         if bc.function_space_index() == 1:
             bc.apply(given)

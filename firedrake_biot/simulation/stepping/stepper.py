@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -162,4 +161,5 @@ class Stepper:
         state.flux.zero()  # over so long a time, a passing flow would swamp the first residual
         create = partial(self._create_equations, problem=problem)
         self.iterations = solve_steady(problem, self._previous, create)
-        state.moment = replace(state.moment, after_jump=after_jump, flowing=True)
+        idle = tuple(well for well in state.problem.wells if well not in problem.wells)
+        state.moment = Moment(state.moment.time, after_jump, flowing=True, idle=idle)
