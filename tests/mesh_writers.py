@@ -85,7 +85,7 @@ def _sections_41(numbers, points, entities, pack, end):
     elements = pack("u8", len(entities), total, 1, total) + end
     serial = iter(range(1, total + 1))
     for entity, (dim, (rows, kind, tags)) in enumerate(zip(dims, entities, strict=True), 1):
-        listing += pack("i4", entity) + pack("f8", *[0] * (6 if dim else 3))
+        listing += pack("i4", entity) + pack("f8", 0, 0, 0) * (2 if dim else 1)
         listing += pack("u8", len(tags)) + pack("i4", *tags) + (pack("u8", 0) if dim else b"") + end
         elements += pack("i4", dim, entity, kind) + pack("u8", len(rows)) + end
         elements += b"".join(pack("u8", next(serial), *row) + end for row in rows)

@@ -31,10 +31,11 @@ def describe(mesh: MeshGeometry) -> str:
     everything = np.ones(len(cells.points), dtype=bool)
     count, size = _count_and_size(mesh, cells.corners(everything))
     vertices, levels = comm.allreduce(mesh.coordinates.node_set.size), len(mesh_levels(mesh))
+    low, high = extent(mesh)
     lines = [
         f"{count} {'triangles' if dim == 2 else 'tetrahedra'} and {vertices} vertices, of "
         f"{_MEASURES[dim]} {size:.6g}" + (f", the finest of {levels} levels" if levels > 1 else ""),
-        f"Extent: {describe_extent(*extent(mesh))}",
+        f"Extent: {describe_extent(low, high)}",
         *_worst_shapes(mesh, cells.corners(everything)),
     ]
     for title, label, entities, among in [

@@ -279,7 +279,7 @@ def test_gmsh_sections_that_repeat_and_rows_that_vary(tmp_path):
     head, elements = path.read_text().split("$Elements\n")
     rows = [line.split() for line in elements.splitlines()[1:-1] if line]
     for row, count in zip(rows, np.random.default_rng(0).integers(3, size=len(rows)), strict=True):
-        row[2:5] = [3 + count, *row[3:5], count, *[-2] * count]  # partitions, as ghost cells have
+        row[2:5] = [3 + count, *row[3:5], count] + [-2] * count  # partitions, as ghost cells have
     sections = [
         "\n".join(["$Elements", str(len(part)), *(" ".join(map(str, row)) for row in part)])
         + "\n$EndElements\n"

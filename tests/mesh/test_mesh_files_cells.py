@@ -49,7 +49,7 @@ def test_voxels_join_cells_of_other_shapes(tmp_path, kind, pieces):
 @pytest.mark.parametrize("seed", range(3))
 def test_warped_hexahedra_fill_their_box_however_they_are_numbered(tmp_path, seed):
     rng = np.random.default_rng(seed)
-    points, boxes = grid_of_boxes(*[range(4)] * 3)
+    points, boxes = grid_of_boxes(range(4), range(4), range(4))
     points += (points % 3 > 0) * rng.uniform(-0.3, 0.3, points.shape)
     points *= [1, 1, 0.1**seed]
     top = boxes[2::3, 4:]

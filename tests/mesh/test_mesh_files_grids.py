@@ -172,11 +172,13 @@ def test_dolfin_xml_with_its_tags_beside_it(tmp_path):
         assert_sizes(read_mesh(path), {1: 0.25, 2: 0.75}, {})
 
 
-@pytest.mark.parametrize("suffix", [".avs", ".bdf", ".meshb", ".tec", ".vol"])
+@pytest.mark.parametrize("suffix", [".avs", ".bdf", ".mdpa", ".meshb", ".node", ".tec", ".vol"])
 def test_other_formats_of_meshio(tmp_path, suffix):
     drawing = layered_mesh(3)
     cells = np.vstack([rows for rows, _ in drawing.entities[-2:]])
     meshio.write_points_cells(path := tmp_path / f"mesh{suffix}", drawing.points, {"tetra": cells})
     assert boundary_size(read_mesh(path)) == pytest.approx(6)
-    path.write_bytes(b"\x01 no mesh\n")
-    assert_refused(path, "damaged|no triangles")
+    data = path.read_bytes()
+    for length in (1, len(data) // 3):
+        path.write_bytes(data[:length])
+        assert_refused(path, "damaged|no triangles|cut short|no numbers")

@@ -56,7 +56,7 @@ def test_a_cube_has_74_triangulations_and_a_prism_6():
 def test_random_mixed_grids_keep_their_volume_faces_and_tags(read, seed):
     rng = np.random.default_rng(seed)
     counts = rng.integers(2, 5, size=3)
-    points, boxes = grid_of_boxes(*(range(count + 1) for count in counts))
+    points, boxes = grid_of_boxes(*map(range, counts + 1))
     shake = 0.2 * (seed % 2) * (points % counts > 0) * rng.uniform(-1, 1, points.shape)
     x, y, z = counts * (scale := rng.uniform(0.3, 3, size=3))
     top = boxes[counts[2] - 1 :: counts[2], 4:]
@@ -204,7 +204,8 @@ def test_second_order_cells_keep_their_corners_or_their_curve(
     tmp_path, suffix, kind, pieces, spans
 ):
     dim = 2 if np.max(pieces) < 4 else 3
-    corners, boxes = grid_of_boxes(*[[0, 1, 2], [0, 1], [0, 1]][:dim])
+    axes = [[0, 1, 2], [0, 1], [0, 1]][:dim]
+    corners, boxes = grid_of_boxes(*axes)
     if pieces is PYRAMIDS:  # which cut three faces of their box, so its neighbour is a mirror image
         boxes[1] = boxes[1, [1, 0, 3, 2, 5, 4, 7, 6]]
     points, cells = second_order(corners, np.vstack(boxes[:, pieces]), spans)
@@ -314,7 +315,8 @@ def test_consolidation_is_as_good_on_each_kind_of_cell(read, dim):
     names = ["left", "right", "front", "back"][: 2 * dim - 2] + ["base", "top"]
     places = [wall(axis, end * size) for axis, size in enumerate(sizes) for end in (0, 1)]
     walls = dict(zip(names, places, strict=True))
-    points, boxes = grid_of_boxes(*(np.arange(0, size + 0.01, 0.125) for size in sizes))
+    axes = [np.arange(0, size + 0.01, 0.125) for size in sizes]
+    points, boxes = grid_of_boxes(*axes)
     warp(points)
     if dim == 2:
         simplices = fd.RectangleMesh(2, 8, 0.25, 1)

@@ -1,4 +1,7 @@
-"""Abaqus's input files: the mesh of the whole assembly, with its sets and surfaces as tags."""
+"""Abaqus's input files: the mesh of the whole assembly, with its sets and surfaces as tags.
+
+The reader of meshio lacks most types of element, CPE3 among them, and instances and surfaces.
+"""
 
 import re
 from collections import Counter, defaultdict
@@ -111,7 +114,7 @@ class _Model:
         self.mesh = RawMesh(np.vstack([part.points for part in parts]), notes=notes)
         self.mesh.axisymmetric = any(part.axisymmetric for part in parts)
         self._parts = parts
-        starts = np.cumsum([0, *(len(part.points) for part in parts)])
+        starts = np.cumsum([0] + [len(part.points) for part in parts])
         self._first_node = dict(zip(parts, starts, strict=False))
         # For each part, the sorted numbers of its elements, and the block and the row of each.
         self._index: dict[Part, np.ndarray] = {}

@@ -204,7 +204,7 @@ class Part:
                 raise MeshError(f"{where} is in the instance {instance!r}, which is not defined")
             part = self._instances[instance.upper()]
         if kind == "NSET" and "ELSET" in keyword.parameters:
-            names = [keyword.require("ELSET"), *(w for line in keyword.lines() for w in line if w)]
+            names = [keyword.require("ELSET")] + [w for line in keyword.lines() for w in line if w]
             members = [_nodes_of(m) for name in names for m in part.named("ELSET", name, where)]
         elif "GENERATE" in keyword.parameters:
             spans = keyword.whole(keyword.table([np.nan, np.nan, 1])).tolist()

@@ -29,7 +29,7 @@ def add_tagged_facets(mesh: RawMesh, path: Path) -> None:
             f"the facets in '{path}' have no tags. Name their array 'tags', or give the file a "
             f"name: boundaries={{'top': '{path}'}}"
         )
-    taken = {*mesh.groups, *mesh.names, *((dim, nodes.tag) for nodes in mesh.node_sets)}
+    taken = mesh.groups.keys() | mesh.names.keys() | {(dim, nodes.tag) for nodes in mesh.node_sets}
     if shared := sorted(tag for _, tag in groups.keys() & taken):
         raise MeshError(
             f"it has facet tags that '{path}' has too: {listing(shared)}. Number them apart"

@@ -115,14 +115,15 @@ class RawMesh:
 
     def new_tag(self, dim: int, name: str) -> int:
         """Give a group the next number that is free."""
-        taken = [tag for _, tag in [*self.groups, *self.names]]
-        tag = 1 + max([0, *taken, *(nodes.tag or 0 for nodes in self.node_sets)])
+        taken = [tag for _, tag in self.groups.keys() | self.names.keys()]
+        taken += [nodes.tag or 0 for nodes in self.node_sets]
+        tag = 1 + max([0, *taken])
         self.names[dim, tag] = name
         return tag
 
     def _lists(self) -> list[list[Block]]:
         tables = (self.groups, self.free_sides, self.outlines)
-        return [self.blocks, *(blocks for table in tables for blocks in table.values())]
+        return [self.blocks] + [blocks for table in tables for blocks in table.values()]
 
 
 def unsupported_elements(kind: str) -> MeshError:

@@ -251,7 +251,8 @@ def _node_set_facets(raw: RawMesh, mesh: Simplices, groups: _Groups) -> list[np.
 
     none = np.empty(0, int)
     found = [find(node_set.nodes, none) for node_set in raw.node_sets]
-    named = np.concatenate([none, *groups.values(), *(f for f, doubt in found if not doubt)])
+    settled = list(groups.values()) + [facets for facets, doubt in found if not doubt]
+    named = np.concatenate([none, *settled])
     for index, (tag, name, nodes) in enumerate(raw.node_sets):
         if found[index][1]:
             found[index] = find(nodes, named)

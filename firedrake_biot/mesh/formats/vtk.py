@@ -1,4 +1,4 @@
-"""VTK's legacy format, in ASCII and binary. The reader of meshio drops voxels."""
+"""VTK's legacy format, in ASCII and binary. The reader of meshio refuses voxels."""
 
 import re
 from pathlib import Path
@@ -69,9 +69,9 @@ def read_vtk(path: Path) -> RawMesh:
     if file.dataset == "STRUCTURED_GRID":
         points = parts["POINTS"]
     elif file.dataset == "RECTILINEAR_GRID":
-        points = grid_points(*(parts[keyword] for keyword in _COORDINATES))
+        points = grid_points([parts[keyword] for keyword in _COORDINATES])
     else:
-        points = parts["ORIGIN"] + parts["SPACING"] * grid_points(*map(np.arange, counts))
+        points = parts["ORIGIN"] + parts["SPACING"] * grid_points([np.arange(n) for n in counts])
     cells = grid_cells(counts, len(points))
     if GHOSTS in others:
         hide_cells(cells, others[GHOSTS], arrays)

@@ -10,8 +10,9 @@ from firedrake_biot.mesh.formats.vtk_cells import GHOSTS, HIDDEN_CELL, HIDDEN_PO
 _BOX_TYPES = {1: 3, 2: 8, 3: 11}  # by dimension: lines, pixels and voxels
 
 
-def grid_points(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+def grid_points(axes: list[np.ndarray]) -> np.ndarray:
     """Return the nodes at all combinations of some coordinates, with x changing fastest."""
+    x, y, z = axes
     return np.stack(np.meshgrid(z, y, x, indexing="ij")[::-1], axis=-1).reshape(-1, 3).astype(float)
 
 

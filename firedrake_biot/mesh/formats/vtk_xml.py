@@ -52,7 +52,10 @@ def read_vtk_xml(path: Path) -> RawMesh:
         for piece in grid.findall("Piece")
         if int(piece.get("NumberOfCells", 1))
     ]
-    mesh = vtk_mesh(*_joined(pieces)) if pieces else RawMesh(np.empty((0, 3)))
+    if not pieces:
+        return RawMesh(np.empty((0, 3)))
+    points, cells, arrays = _joined(pieces)
+    mesh = vtk_mesh(points, cells, arrays)
     parts = [*grid, *grid.findall("Piece/*")]
     if unknown := [f"<{part.tag}>" for part in parts if part.tag not in _KNOWN]:
         mesh.notes.append(f"has unknown sections, which are skipped: {listing(unknown)}.")
@@ -98,9 +101,10 @@ def _structured(file: "_File", grid: Element, piece: Element) -> tuple[np.ndarra
         axes = [file.values(array) for array in piece.findall("Coordinates/DataArray")]
         if list(map(len, axes)) != counts.tolist():
             raise damaged("its list of coordinates")
-        points = grid_points(*axes)
+        points = grid_points(axes)
     else:
-        steps = grid_points(*map(np.arange, lows, highs + 1)) * setting(grid, "Spacing", "1 1 1")
+        indices = lows + grid_points([np.arange(count) for count in counts])
+        steps = indices * setting(grid, "Spacing", "1 1 1")
         turn = setting(grid, "Direction", "1 0 0 0 1 0 0 0 1").reshape(3, 3)
         points = setting(grid, "Origin", "0 0 0") + (steps[:, None] * turn).sum(axis=2)
     return points, grid_cells(counts, len(points))
@@ -111,7 +115,7 @@ def _joined(pieces: list[_Piece]) -> _Piece:
     if len(pieces) == 1:
         return pieces[0]
     points = np.vstack([piece.points for piece in pieces])
-    starts = np.cumsum([0, *(len(piece.points) for piece in pieces)])
+    starts = np.cumsum([0] + [len(piece.points) for piece in pieces])
     nodes = [start + piece.cells.nodes for start, piece in zip(starts, pieces, strict=False)]
     cells = CellList(
         nodes=first_alike(points)[np.concatenate(nodes)],

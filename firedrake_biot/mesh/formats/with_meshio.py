@@ -8,6 +8,7 @@ from contextlib import contextmanager, redirect_stderr
 from pathlib import Path
 from shutil import copyfile
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import meshio
 import numpy as np
@@ -61,10 +62,7 @@ def read_with_meshio(path: Path) -> RawMesh:
     module = MESHIO_FORMATS[path.suffix.lower()]
     notes: list[str] = []
     with hearing_meshio(notes):
-        if module == "dolfin":
-            source = _read_dolfin(path, notes)
-        else:
-            source = getattr(meshio, module).read(str(path))
+        source = _read_dolfin(path, notes) if module == "dolfin" else _read(module, path)
     add_groups = _GROUPS.get(module)
     mesh = from_meshio(source, find_tags=add_groups is None)
     if add_groups:
@@ -109,6 +107,32 @@ def _blocks(source: meshio.Mesh) -> list[Block]:
         if cells.type not in _SHAPES:
             raise unsupported_elements(cells.type)
     return [Block(_SHAPES[cells.type], whole(cells.data, "its topology")) for cells in source.cells]
+
+
+def _read(module: str, path: Path) -> meshio.Mesh:
+    """Call a reader of meshio. Left alone, some would wait for ever on a file that is cut short."""
+    read = getattr(meshio, module).read
+    if module in ("mdpa", "off", "ply", "tecplot"):
+        stream = io.BufferedReader(_Finite(path))
+        with stream if module in ("mdpa", "ply") else io.TextIOWrapper(stream) as file:
+            return read(file)
+    for own in (path.with_suffix(".node"), path.with_suffix(".ele")) if module == "tetgen" else ():
+        if not re.search(rb"^\s*[^#\s]", own.read_bytes(), re.M):
+            raise MeshError(f"'{own.name}' holds no numbers. Save the mesh again")
+    return read(str(path))
+
+
+class _Finite(io.FileIO):
+    """A file that fails if it is asked for more, again and again, at its end."""
+
+    _asked_at_end = 0
+
+    def readinto(self, buffer: Any) -> int:
+        count = super().readinto(buffer) or 0
+        self._asked_at_end += not count
+        if self._asked_at_end > 100:
+            raise MeshError("it is cut short. Save or copy it again")
+        return count
 
 
 def _read_dolfin(path: Path, notes: list[str]) -> meshio.Mesh:
@@ -163,7 +187,7 @@ def _families_by_group(groups: dict[int, list[str]]) -> dict[str, list[int]]:
 def _add_flac3d_groups(mesh: RawMesh, source: meshio.Mesh) -> None:
     """meshio names a group kind:name:slot, and counts its members through all the blocks."""
     blocks = _blocks(source)
-    starts = np.cumsum([0, *(len(block.nodes) for block in blocks)])
+    starts = np.cumsum([0] + [len(block.nodes) for block in blocks])
     keys = [(key.partition(":")[0], key.partition(":")[2]) for key in source.cell_sets]
     plain = [(kind, title.rpartition(":")[0]) for kind, title in keys]
     for (kind, title), (_, name), parts in zip(keys, plain, source.cell_sets.values(), strict=True):
