@@ -69,6 +69,16 @@ def test_aquifer(run_demo):
     assert solver.boundary_flow("on_boundary") == pytest.approx(-0.01, rel=1e-5)
 
 
+def test_reservoir(run_demo, command_line):
+    command_line(biot_preset="multigrid")  # as at its full size
+    demo = run_demo("reservoir")
+    sinking, history = demo["sinking"], demo["history"]
+    assert np.ptp(np.log10(demo["permeability"].dat.data_ro)) > 4
+    assert sinking.min() > -0.05 * sinking.max()
+    assert np.hypot(*demo["surface"][sinking.argmax(), :2]) < 500
+    assert (np.diff(history["above the well displacement"][1:, 2]) < 0).all()
+
+
 def test_a_misspelt_option_is_refused(run_demo, capsys):
     with pytest.raises(SystemExit):
         run_demo("terzaghi", "--outptu", "here")
