@@ -18,8 +18,8 @@ YOUNG, PERMEABILITY = 2e7, 1e-10
 CONCRETE = biot.Material.solid(youngs_modulus=3e10, poisson_ratio=0.2)
 # For each name: the dimension, and the cells along an edge and refinements to warm up on and time.
 MESHES = {
-    "2D refined": (2, (8, 1), (8, 5)),
-    "2D unrefined": (2, (16, 0), (192, 0)),
+    "2D refined": (2, (8, 1), (8, 4)),
+    "2D unrefined": (2, (16, 0), (128, 0)),
     "3D refined": (3, (4, 1), (4, 2)),
     "3D unrefined": (3, (4, 0), (16, 0)),
 }
@@ -70,6 +70,7 @@ def bore(dim, **given):
 CASES = {
     "plain": lambda dim: (ground(), {}),
     "axisymmetric": lambda dim: (ground(), {"axisymmetric": True}),
+    "graded by 1e4": lambda dim: (ground(), {}),
     "axisymmetric, graded by 1e4": lambda dim: (ground(), {"axisymmetric": True}),
     "bedded": lambda dim: (shale(dim), {}),
     "bore with a pressure": lambda dim: (ground(), {"wells": bore(dim, pressure=-1e3)}),
@@ -99,7 +100,7 @@ def main():
         dim, *sizes = MESHES[name]
         plain_meshes = [make_mesh(dim, *size, grading=None) for size in sizes]
         for case, pose in CASES.items():
-            if (dim == 3 and "axisymmetric" in case) or not (
+            if (dim == 3 and ("axisymmetric" in case or "graded" in case)) or not (
                 arguments.only in case or case == "plain"
             ):
                 continue

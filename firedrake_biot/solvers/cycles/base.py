@@ -7,7 +7,6 @@ from firedrake import PCBase
 from firedrake.petsc import PETSc
 
 from firedrake_biot.errors import InputError
-from firedrake_biot.model.pieces import Pieces
 from firedrake_biot.solvers.levels.mesh_levels import (
     Level,
     boundary_conductances,
@@ -114,9 +113,9 @@ class MultigridBase(PCBase):
         self._sealed_modes: list[tuple[PETSc.Vec, PETSc.Vec, float]] = []
         if self.shift == 0:
             return
-        pieces, operator = Pieces(self.system.mesh), self.system.operator()
+        pieces, operator = self.system.label.medium.fluid_pieces, self.system.operator()
         layout = operator.layout
-        for piece in np.flatnonzero(boundary_conductances(self.operator) == 0):
+        for piece in np.flatnonzero(boundary_conductances(self.operator, pieces) == 0):
             mode, image = pc.getOperators()[1].createVecs()
             mode.array_w[layout.owned :] = pieces.of_cell == piece
             operator.mult(None, mode, image)

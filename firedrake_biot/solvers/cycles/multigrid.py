@@ -15,7 +15,11 @@ from firedrake_biot.solvers.levels.agglomeration.galerkin import AgglomeratedLev
 from firedrake_biot.solvers.levels.block_sum import Blocks
 from firedrake_biot.solvers.levels.coarsest import coarsest_matrix, make_invertible, tilt_springs
 from firedrake_biot.solvers.levels.interpolation import Interpolation, inverse_inside_parents
-from firedrake_biot.solvers.levels.mesh_levels import coarsen_properties, shifted_properties
+from firedrake_biot.solvers.levels.mesh_levels import (
+    add_leakage,
+    coarsen_properties,
+    shifted_properties,
+)
 from firedrake_biot.solvers.levels.sizes import LevelSize
 from firedrake_biot.solvers.levels.transfer import Transfer
 from firedrake_biot.solvers.operator.cellwise import (
@@ -152,13 +156,14 @@ class MultigridPC(MultigridBase):
 
     def build_cycle(self, pc: PETSc.PC, operator: BiotOperator) -> None:
         table = shifted_properties(operator, self.shift)
-        extras = self._split_extra(operator, table)
+        extras = self._coarsen_extra(operator)
         if pc.comm.tompi4py().allreduce((table["storage"] <= 0).any()):
             raise InputError(
                 "Some cells have no storage, even in effect, so their pressure cannot be "
                 "eliminated. Give mg_storage_shift, or the Biot modulus, a finite positive value."
             )
         tables = coarsen_properties(self.levels, table)
+        add_leakage(self.levels, tables, operator)
         self._coarsen_elements(operator.stored)
         operators = [
             CondensedOperator(
@@ -221,13 +226,11 @@ class MultigridPC(MultigridBase):
         inverse = inverse_inside_parents(fine, transfer) if solves else None
         return Interpolation(transfer, prolongation, inverse).matrix()
 
-    def _split_extra(self, operator: BiotOperator, table: np.ndarray) -> list[PETSc.Mat | None]:
-        """Add the pressure diagonal of any extra terms to the storage, and coarsen the rest."""
+    def _coarsen_extra(self, operator: BiotOperator) -> list[PETSc.Mat | None]:
+        """Return each level's matrix of any extra terms, but for those of the pressure."""
         if operator.extra is None:
             return [None] * len(self.levels)
         layout = operator.layout
-        leakage = -operator.extra.getDiagonal().array_r[layout.owned :].clip(max=0)
-        table["storage"] += layout.with_halo(leakage) / layout.measures
         rows = PETSc.IS().createGeneral(layout.mixed_numbers()[0][: layout.owned], comm=layout.comm)
         extras = [_without_zeros(operator.extra.createSubMatrix(rows, rows))]
         scale = extras[0].createVecLeft()

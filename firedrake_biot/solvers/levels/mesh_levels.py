@@ -56,10 +56,10 @@ def build_levels(layout: Layout, fixed: np.ndarray, count: int | None = None) ->
     return [Level(layout, fixed, None), *reversed(levels)]
 
 
-def boundary_conductances(operator: BiotOperator) -> np.ndarray:
+def boundary_conductances(operator: BiotOperator, pieces: Pieces) -> np.ndarray:
     """The volume that a unit pressure would drive out in a step, were only the boundary to resist.
 
-    There is one for each piece of the mesh. It is zero for a piece that is sealed.
+    There is one for each piece. It is zero for a piece that is sealed.
     """
     layout, cells = operator.layout, slice(operator.layout.cell_count)
     facets, signs = layout.fluid_facets[cells], layout.signs[cells]
@@ -67,7 +67,7 @@ def boundary_conductances(operator: BiotOperator) -> np.ndarray:
     layout.ghosts.add(unpaired)
     rows, conductances = np.flatnonzero(unpaired[: layout.owned]), np.zeros(layout.size)
     conductances[rows] = operator.basis[rows] ** 2 * reciprocal(operator.diagonal[rows])
-    return Pieces(layout.mesh).total(conductances[facets].sum(axis=1))
+    return pieces.total(conductances[facets].sum(axis=1))
 
 
 def _diameter(layout: Layout) -> float:
@@ -98,8 +98,9 @@ def shifted_properties(operator: BiotOperator, shift: float) -> np.ndarray:
     if operator.dt > 0:
         permeance = dim / np.einsum("cii->c", table["resistivity"])
         drainage = comm.allreduce(permeance.min(initial=np.inf), MPI.MIN) / _diameter(layout) ** 2
-        volumes = Pieces(layout.mesh).total(layout.measures[: layout.cell_count])
-        rates = boundary_conductances(operator) / volumes
+        pieces = Pieces(layout.mesh)
+        volumes = pieces.total(layout.measures[: layout.cell_count])
+        rates = boundary_conductances(operator, pieces) / volumes
         drainage = rates[rates > 0].min(initial=drainage)
         storage += shift * drainage
         np.maximum(storage, _LEAST_STORAGE * permeance / layout.volumes ** (2 / dim), out=storage)
@@ -117,3 +118,20 @@ def coarsen_properties(levels: list[Level], table: np.ndarray) -> list[np.ndarra
             means = level.transfer.coarsen_cells(as_columns(tables[0]))
             tables.insert(0, means.view(table.dtype).ravel())
     return tables
+
+
+def add_leakage(levels: list[Level], tables: list[np.ndarray], operator: BiotOperator) -> None:
+    """Add the pressure diagonal of any extra terms to the storage of each level.
+
+    A parent whose one child holds a bore must not take fluid in as freely as that child, since it
+    would pass the same to the others. So the mean is that of the inverse.
+    """
+    if operator.extra is None:
+        return
+    layout, storage = operator.layout, tables[-1]["storage"]
+    leakage = -operator.extra.getDiagonal().array_r[layout.owned :].clip(max=0)
+    shares = storage / (storage + layout.with_halo(leakage) / layout.measures)
+    for level, table in zip(reversed(levels), reversed(tables), strict=True):
+        table["storage"] /= shares
+        if level.transfer is not None:
+            shares = level.transfer.coarsen_cells(shares)

@@ -2,7 +2,7 @@
 
 import numpy as np
 from firedrake.petsc import PETSc
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 from scipy.sparse.csgraph import connected_components
 
 from firedrake_biot.solvers.levels.agglomeration.topology import JUMP, Sides, Topology
@@ -45,14 +45,16 @@ def _passages(level: Topology) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     shape = (len(level.volumes), level.unknowns.size)
     contacts: list[csr_array] = []
     for sides in level.sides:
-        if len(sides.dofs) or not contacts:  # in an undrained step the fluid has no facets
-            cell_of = np.full((2, shape[1]), -1)
-            cell_of[(sides.signs > 0).astype(int), sides.dofs] = sides.cells
-            inner = np.flatnonzero((sides.signs > 0) & (cell_of[0, sides.dofs] >= 0))
-            pairs = sides.cells[inner], cell_of[0, sides.dofs[inner]]
-            areas = np.linalg.norm(sides.areas[inner], axis=1) + np.finfo(float).tiny
-            contacts.append(table(np.minimum(*pairs), np.maximum(*pairs), shape[:1] * 2, areas))
-    both = contacts[0].minimum(contacts[-1]).tocoo()
+        cell_of = np.full((2, shape[1]), -1)
+        cell_of[(sides.signs > 0).astype(int), sides.dofs] = sides.cells
+        inner = np.flatnonzero((sides.signs > 0) & (cell_of[0, sides.dofs] >= 0))
+        pairs = sides.cells[inner], cell_of[0, sides.dofs[inner]]
+        areas = np.linalg.norm(sides.areas[inner], axis=1) + np.finfo(float).tiny
+        contacts.append(table(np.minimum(*pairs), np.maximum(*pairs), shape[:1] * 2, areas))
+    solid, fluid = contacts
+    # In a solid with no pores, and in an undrained step, the fluid has no say.
+    dry = diags_array(np.bincount(level.sides[1].cells, minlength=shape[0]) == 0, dtype=float)
+    both = (solid.minimum(fluid) + dry @ solid @ dry).tocoo()
     return both.row, both.col, both.data
 
 
