@@ -119,7 +119,7 @@ class Transfer:
 
     def coarsen_mask(self, fixed: np.ndarray) -> np.ndarray:
         """Fix a coarse vertex where the fine one is fixed, and a facet where any part of it is."""
-        coarse, marked = self.coarse, []
+        coarse, marked = self.coarse, [np.empty(0, np.int32)]  # a rank may have no cells
         for family in self._families:
             split, parents = family.split, family.parents
             corners = split.points.argmax(axis=0)
