@@ -101,6 +101,13 @@ class CellDrag:
         self._follow_material()
         return self._flat
 
+    def flat_share(self) -> float:
+        """Return the share of all cells whose drag is adapted."""
+        mesh, flat = self._medium.mesh, self.flat_cells()
+        if flat is None:
+            return 0.0
+        return mesh.comm.allreduce(len(flat)) / mesh.comm.allreduce(mesh.cell_set.size)
+
     def shape(self, cells: Cells) -> DragShape:
         """Return the terms of the drag in some cells."""
         resistivity = self._follow_material().resistivity

@@ -86,7 +86,8 @@ class BiotSolver(FixedAttributes):
         self.pressure = state.pressure.function
         prefix = "biot" if options_prefix is None else options_prefix.removesuffix("_")
         prefix = prefix and f"{prefix}_"
-        configuration = merge_parameters(solver_parameters, prefix, state.unknowns.function_space())
+        Z, flat_share = state.unknowns.function_space(), problem.cell_drag.flat_share()
+        configuration = merge_parameters(solver_parameters, prefix, Z, flat_share)
         self._settings = Settings(prefix, configuration)
         self._stepper = Stepper(state, self._settings, SCHEMES[scheme])
         self._doubts_time = problem.inherits_time

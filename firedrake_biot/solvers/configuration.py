@@ -24,6 +24,8 @@ from firedrake_biot.solvers.presets import Parameters, solver_parameters
 # it 1.5 times as long, since steps that reuse the factors are cheap. But there its first step is 3
 # times as quick, a step with a new dt is quicker too, and the factors take gigabytes.
 _MULTIGRID_FROM = {2: 1_000_000, 3: 40_000}
+# In 2D, lines on flat cells make a step ten times as dear, and then the factors win at any size.
+_MOST_FLAT_CELLS = 0.25
 # By dimension: some unknowns, MUMPS's peak bytes for each at that size, and the power of the size
 # with which those grow under nested dissection.
 _MEASURED_PEAK = {2: (2.6e6, 2000, 0.1), 3: (1.1e6, 8500, 1 / 3)}
@@ -100,12 +102,12 @@ def _known_types(kind: type) -> list[str]:
 
 
 def merge_parameters(
-    given: Mapping[str, Any] | str | None, prefix: str, space: WithGeometry
+    given: Mapping[str, Any] | str | None, prefix: str, space: WithGeometry, flat_share: float = 0
 ) -> Configuration:
     """Return the options in force, once they have been checked.
 
     The key "preset" names the base. The rest of `given` goes over it, and the command line over
-    both.
+    both. `flat_share` is that of the cells that are flat, in shape or in resistance.
     """
     if isinstance(given, str):
         given = {"preset": given}
@@ -124,7 +126,9 @@ def merge_parameters(
 
     mesh = mesh_of(space)
     if "preset" not in chosen and len(mesh_levels(mesh)) == 1:
-        limit = min(_MULTIGRID_FROM[mesh.geometric_dimension], largest_factorisation(mesh))
+        limit = largest_factorisation(mesh)
+        if mesh.geometric_dimension == 3 or flat_share <= _MOST_FLAT_CELLS:
+            limit = min(limit, _MULTIGRID_FROM[mesh.geometric_dimension])
         is_large = space.dim() >= limit
         chosen["preset"] = _implied_preset(chosen) or ("multigrid" if is_large else "direct")
     parameters = _preset_under(chosen)

@@ -83,3 +83,18 @@ def test_a_misspelt_option_is_refused(run_demo, capsys):
     with pytest.raises(SystemExit):
         run_demo("terzaghi", "--outptu", "here")
     assert "unknown option --outptu" in capsys.readouterr().err
+
+
+def test_pumping_test(run_demo):
+    demo = run_demo("pumping_test")
+    clay = demo["heads"]["clay, 5 m up"]
+    assert clay.max() > 0.1 and clay[-1] < -0.5
+    # Leakage and the clay's grip leave the drawdown a little short of Theis's.
+    assert 0.8 < demo["heads"]["aquifer"][-1] / demo["confined"][-1] < 1
+
+
+def test_borehole(run_demo):
+    demo = run_demo("borehole")
+    isotropic, bedded = (pressures for pressures, _ in demo["results"].values())
+    assert demo["error"] < 0.2e6
+    assert min(bedded["above"]) < min(isotropic["above"]) < 18e6 < 20e6 < max(bedded["beside"])

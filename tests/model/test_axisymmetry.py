@@ -155,6 +155,7 @@ def test_flat_rings_drain_as_a_column():
     assert_close(solver.normal_displacement(TOP), exact.displacement((0, 1), 0.05)[1], 5e-3)
 
 
+@pytest.mark.filterwarnings("error:Multigrid stalled")
 def test_a_sealed_oedometer_and_rain_within_one_facet():
     mesh = box(2, 1)
     walls = biot.Roller(("base", "right"))
@@ -189,3 +190,10 @@ def test_what_is_not_axisymmetric_is_refused(tmp_path):
     plane = biot.BiotSolver(biot.BiotProblem(mesh, biot.Material(**SOIL), solver.problem.bcs))
     with pytest.raises(biot.CheckpointError, match="axisymmetric=True"):
         plane.load(tmp_path / "ring.h5")
+
+
+def test_a_mesh_drawn_for_axisymmetry_warns_in_plane_strain(tmp_path):
+    path = tmp_path / "ring.inp"
+    path.write_text("*Node\n1,0,0\n2,1,0\n3,0,1\n*Element, type=CAX3\n1,1,2,3\n")
+    with pytest.warns(UserWarning, match="give axisymmetric=True"):
+        biot.BiotProblem(biot.read_mesh(path), biot.Material(**SOIL))

@@ -60,6 +60,8 @@ def test_the_choice_follows_the_options(monkeypatch):
     assert chosen(mg_lag=2) == chosen(pc_mg_cycle_type="w") == "multigrid"
     monkeypatch.setitem(configuration._MULTIGRID_FROM, 2, 2000)
     assert chosen(ksp_rtol=1e-6, ksp_max_it=500) == "multigrid"
+    layered = footing(fd.RectangleMesh(16, 16, 50, 1), soil(), width=50)
+    assert preset_of(biot.BiotSolver(layered)) == "direct"
     for options in (
         {"direct_pc_type": "lu"},
         {"ksp_max_it": 3},

@@ -14,6 +14,8 @@ from firedrake_biot.solvers.petsc.shells import shell_matrix
 
 # A residual this much smaller than the rounding error of its own evaluation holds no information.
 _ROUNDING = 0.01 * np.finfo(float).eps
+# Up to this many times that, it may be noise that a singular system cannot remove, and no failure.
+_NOISE = 1e3
 _REASONS = PETSc.KSP.ConvergedReason
 # The methods that allow the preconditioner to change from one iteration to the next.
 _FLEXIBLE = frozenset(
@@ -229,6 +231,9 @@ class ScaledKSP:
                     ksp.reason = _REASONS.DIVERGED_BREAKDOWN
                     break
                 residual, self._guess = remainder, x.copy()
+            if ksp.reason < 0 and reference <= _NOISE * rounding:
+                x.set(0)
+                ksp.reason = _REASONS.CONVERGED_ATOL
         finally:
             inner.setConvergenceTest(None)
             ksp.setInitialGuessNonzero(guessed)
