@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -17,7 +18,9 @@ from firedrake_biot.model.location import Location, cells_meeting
 from firedrake_biot.model.values import FixedAttributes, Value, as_number, as_uniform, uniform_value
 from firedrake_biot.model.well_index import Screen, Surroundings, cross_section
 
-_LEAST_LOGARITHM = 0.05  # a cell with less lies so near the wall that its index would be a guess
+_LEAST_LOGARITHM = (
+    0.05  # a cell whose pressure is about the wall's gets this, or else it would pump
+)
 _ANISOTROPY_STEP = 0.05  # tensors that are alike to this share are calibrated as one
 
 
@@ -69,6 +72,14 @@ class Bore(FixedAttributes):
         return [self.pressure if self.rate is None else self.rate, self.skin]
 
 
+class _Passage(NamedTuple):
+    """The porous cells that a screen passes through, and its length in each."""
+
+    screen: Screen
+    cells: Cells
+    lengths: np.ndarray
+
+
 class Completion:
     """The connection of one bore to the cells of a body.
 
@@ -78,15 +89,15 @@ class Completion:
         The owned cells that it passes through, each once for each straight part.
     indices
         The flow into each for a unit of pressure in the bore over that in the cell.
+    rises
+        The hydrostatic pressure at each, less that at the start of the bore.
     """
 
     def __init__(self, body: Body, bore: Bore) -> None:
         self.bore, self._body, self._comm = bore, body, body.mesh.comm
         screens = _screens(body, bore)
-        self._parts = [(screen, *_passage(body, screen)) for screen in screens]
-        self.cells = Cells(
-            body.mesh, np.concatenate([cells.indices for _, cells, _ in self._parts])
-        )
+        self._parts = [_passage(body, screen) for screen in screens]
+        self.cells = Cells(body.mesh, np.concatenate([part.cells.indices for part in self._parts]))
         if not self._comm.allreduce(len(self.cells.indices)):
             raise InputError(f"{bore!r} passes through no porous cell. Give a path that does.")
         self._origin = screens[0].start
@@ -101,24 +112,23 @@ class Completion:
         self._given, resistivity = given, body.medium.arrays().resistivity
         anisotropy = _anisotropy(resistivity[cells.indices])
         if self._comm.allreduce(not np.array_equal(anisotropy, self._anisotropy), MPI.LOR):
-            logarithms = [
-                self._calibrate(screen, each, resistivity) for screen, each, _ in self._parts
-            ]
+            logarithms = [self._calibrate(part, resistivity) for part in self._parts]
             self._logarithms, self._anisotropy = np.concatenate(logarithms), anisotropy
-        if self._comm.allreduce((self._logarithms + skin < _LEAST_LOGARITHM).any(), MPI.LOR):
+        resistances, lengths = (
+            self._logarithms + skin,
+            np.concatenate([part.lengths for part in self._parts]),
+        )
+        if self._comm.allreduce(lengths @ (resistances - 2 * _LEAST_LOGARITHM)) < 0:
             raise InputError(
                 f"{self.bore!r} passes through cells that are too small for its radius and its "
                 "skin. Make them at least five times radius * exp(-skin), or mesh the bore as a "
                 "hole and give its wall a Pressure or a Flux."
             )
-        conductances = [
-            2
-            * np.pi
-            * lengths
-            / np.linalg.det(cross_section(screen, resistivity[each.indices])) ** 0.5
-            for screen, each, lengths in self._parts
+        sections = [
+            cross_section(part.screen, resistivity[part.cells.indices]) for part in self._parts
         ]
-        self.indices = np.concatenate(conductances) / (self._logarithms + skin)
+        conductances = 2 * np.pi * lengths / np.linalg.det(np.concatenate(sections)) ** 0.5
+        self.indices = conductances / resistances.clip(min=_LEAST_LOGARITHM)
         weights = body.medium.fluid_weights(body.gravity, cells.indices)
         self.rises = (weights * (cells.centres - self._origin)).sum(axis=1)
 
@@ -141,14 +151,15 @@ class Completion:
         """The `rate` beyond the one that is given."""
         return self.rate(pressures, head) - self._given
 
-    def _calibrate(self, screen: Screen, cells: Cells, resistivity: np.ndarray) -> np.ndarray:
+    def _calibrate(self, part: _Passage, resistivity: np.ndarray) -> np.ndarray:
+        screen, cells, _ = part
         tensors, logarithms = resistivity[cells.indices], np.empty(len(cells.indices))
         keys, all_tensors = _anisotropy(tensors), np.concatenate(self._comm.allgather(tensors))
         kinds, models = np.unique(_anisotropy(all_tensors), axis=0, return_index=True)
         for kind, tensor in zip(kinds, all_tensors[models], strict=True):
             chosen = (keys == kind).all(axis=1)
-            around = Surroundings(Cells(cells.mesh, cells.indices[chosen]))
-            logarithms[chosen] = around.logarithms(screen, tensor, self._body.drag)
+            around = Surroundings(Cells(cells.mesh, cells.indices[chosen]), screen, tensor)
+            logarithms[chosen] = around.logarithms(self._body.drag)
         return logarithms
 
 
@@ -183,14 +194,13 @@ def _screens(body: Body, bore: Bore) -> list[Screen]:
     return screens
 
 
-def _passage(body: Body, screen: Screen) -> tuple[Cells, np.ndarray]:
-    """The porous cells that a screen passes through, and its length in each."""
+def _passage(body: Body, screen: Screen) -> _Passage:
     ends = np.array([screen.start, screen.start + screen.length * screen.direction])
     box = ends.min(axis=0) - screen.radius, ends.max(axis=0) + screen.radius
     near = Cells(body.mesh, cells_meeting(body.mesh, *box))
     lengths = screen.lengths_in(near.centres, near.gradients, endless=False)
     is_passed = (lengths > 1e-9 * screen.length) & body.medium.is_porous[near.indices]
-    return Cells(body.mesh, near.indices[is_passed]), lengths[is_passed]
+    return _Passage(screen, Cells(body.mesh, near.indices[is_passed]), lengths[is_passed])
 
 
 class Bores:

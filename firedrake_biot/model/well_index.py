@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from FIAT import create_quadrature, ufc_simplex
 from firedrake import Function, FunctionSpace
+from mpi4py import MPI
 from scipy.linalg import null_space
 from scipy.sparse import coo_array
 from scipy.sparse.linalg import spsolve
@@ -19,6 +20,7 @@ from firedrake_biot.model.drag import adapted_shape, drag_matrices, plain_shape
 
 _STRANDS = 360  # lines along a bore's wall, which say what share of it lies in each cell
 _RINGS = 3  # of cells around those of the bore
+_MOST_CELLS = 20_000  # beyond those rings
 
 
 @dataclass(frozen=True)
@@ -58,15 +60,39 @@ def _spans(weights: np.ndarray, slopes: np.ndarray, first: float, last: float) -
     return np.where(leaving > entry, leaving - np.minimum(entry, leaving), 0)
 
 
-class Surroundings:
-    """Some cells and a few rings of others around them, whole on every rank."""
+def _cells_around(cells: Cells, screen: Screen, metric: np.ndarray) -> np.ndarray:
+    """Some rings of cells around those of a screen. If they are flat, enough to fill a cylinder."""
+    mesh, indices = cells.mesh, cells.indices
+    vertices = mesh.coordinates.function_space().cell_node_list[: mesh.cell_set.size]
+    for _ in range(_RINGS):
+        marks = largest_at_vertices(mesh, vertices[indices], 1)
+        indices = np.flatnonzero((marks[vertices] > 0).any(axis=1))
 
-    def __init__(self, cells: Cells) -> None:
-        mesh, indices = cells.mesh, cells.indices
-        vertices = mesh.coordinates.function_space().cell_node_list[: mesh.cell_set.size]
-        for _ in range(_RINGS):
-            marks = largest_at_vertices(mesh, vertices[indices], 1)
-            indices = np.flatnonzero((marks[vertices] > 0).any(axis=1))
+    def largest(values: np.ndarray) -> float:
+        return mesh.comm.allreduce(values.max(initial=-np.inf), MPI.MAX)
+
+    offsets = mesh.coordinates.dat.data_ro_with_halos - screen.start
+    along, across = offsets @ screen.direction, offsets @ screen.across
+    distances = np.sqrt((across @ metric * across).sum(axis=1))
+    ringed, reach = along[vertices[indices]], _RINGS * largest(distances[cells.vertices])
+    is_beside = (along >= -largest(-ringed)) & (along <= largest(ringed))
+    while True:
+        near = np.flatnonzero((is_beside & (distances < reach))[vertices].all(axis=1))
+        if mesh.comm.allreduce(len(near)) <= _MOST_CELLS:
+            return np.union1d(indices, near)
+        reach *= 0.7
+
+
+class Surroundings:
+    """The cells around some of a screen's, whole on every rank.
+
+    The ground is taken to have one `resistivity` throughout, and the screen to have no end.
+    """
+
+    def __init__(self, cells: Cells, screen: Screen, resistivity: np.ndarray) -> None:
+        self._screen, self._resistivity = screen, resistivity
+        self._metric = cross_section(screen, resistivity)
+        mesh, indices = cells.mesh, _cells_around(cells, screen, self._metric)
         around, numbers = Cells(mesh, indices), Function(FunctionSpace(mesh, "RT", 1))
         with numbers.dat.vec_wo as vector:
             vector.array_w[:] = np.arange(*vector.getOwnershipRange())
@@ -85,12 +111,10 @@ class Surroundings:
         first = mesh.comm.scan(len(indices)) - len(indices)
         self._own = first + np.searchsorted(indices, cells.indices)
 
-    def logarithms(self, screen: Screen, resistivity: np.ndarray, drag: str) -> np.ndarray:
-        """For the given cells, the logarithm of their distance over the radius of the bore.
-
-        The ground is taken to have one `resistivity` throughout, and the screen to have no end.
-        """
-        cells, facets, metric = self._cells, self._facets, cross_section(screen, resistivity)
+    def logarithms(self, drag: str) -> np.ndarray:
+        """For the given cells, the logarithm of their distance over the radius of the bore."""
+        cells, facets = self._cells, self._facets
+        screen, resistivity, metric = self._screen, self._resistivity, self._metric
         resistivities = np.broadcast_to(resistivity, (len(facets), *resistivity.shape))
         shape = plain_shape(cells, resistivities)
         if drag == "adapted":
@@ -108,17 +132,16 @@ class Surroundings:
         rows, columns = np.broadcast_arrays(facets[:, :, None], facets[:, None])
         matrix = coo_array((blocks.ravel(), (rows.ravel(), columns.ravel()))).tocsr()
         loads = np.bincount(facets.ravel(), (shares * sources[:, None]).ravel())
-        given, values = self._rim_pressures(screen, resistivity, metric)
+        given, values = self._rim_pressures()
         pressures, free = np.zeros(len(loads)), np.setdiff1d(facets, given)
         pressures[given] = values
         pressures[free] = spsolve(matrix[free][:, free].tocsc(), (loads - matrix @ pressures)[free])
         in_cells = (shares * pressures[facets]).sum(axis=1) + sources / sums.sum(axis=1)
         return -in_cells[self._own]
 
-    def _rim_pressures(
-        self, screen: Screen, resistivity: np.ndarray, metric: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _rim_pressures(self) -> tuple[np.ndarray, np.ndarray]:
         """The facets of the rim that the true flow crosses, and its mean pressure on each."""
+        screen, resistivity, metric = self._screen, self._resistivity, self._metric
         rows, sides = np.nonzero(self._is_rim)
         dim = len(screen.start)
         others = (sides[:, None] + np.arange(1, dim + 1)) % (dim + 1)

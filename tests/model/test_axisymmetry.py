@@ -20,7 +20,7 @@ def rings(radii, heights):
 
 
 def solver_of(mesh, material, bcs, **others):
-    material = biot.Material(**material) if isinstance(material, dict) else material
+    material = biot.Material(**material) if "viscosity" in material else material
     problem = biot.BiotProblem(mesh, material, bcs, axisymmetric=True, **others)
     return biot.BiotSolver(problem, scheme="sdirk2")
 
@@ -197,3 +197,41 @@ def test_a_mesh_drawn_for_axisymmetry_warns_in_plane_strain(tmp_path):
     path.write_text("*Node\n1,0,0\n2,1,0\n3,0,1\n*Element, type=CAX3\n1,1,2,3\n")
     with pytest.warns(UserWarning, match="give axisymmetric=True"):
         biot.BiotProblem(biot.read_mesh(path), biot.Material(**SOIL))
+
+
+def test_de_leeuw_on_an_unstructured_mesh_that_nobody_refined():
+    exact = biot.exact.DeLeeuw(**ROCK, radius=1, load=1, axisymmetric=True)
+    bcs = [biot.Roller((BASE, TOP)), biot.NormalTraction(-1, WALL), biot.Pressure(0, WALL)]
+    mesh = unstructured_mesh(2, 24, seed=1)
+    problem = biot.BiotProblem(mesh, biot.Material(**ROCK), bcs, axisymmetric=True)
+    solver = biot.BiotSolver(problem, solver_parameters="multigrid", scheme="sdirk2")
+    times = np.array([0.05, 0.2]) / exact.consolidation_coefficient
+    assert_follows(solver, exact, times, [(0, 0.3), (0.5, 0.6), (1, 0.3)])
+
+
+def test_bedded_rock_under_a_slab_that_leaks_sideways():
+    """Each layer has its own uniform strain, and the wall's leakance sets the mean pressure."""
+    rock = biot.Material.transversely_isotropic(
+        youngs_modulus=4,
+        poisson_ratio=0.15,
+        axial_youngs_modulus=1.5,
+        axial_poisson_ratio=0.2,
+        axial_shear_modulus=0.4,
+        axis=(0, 1),
+        permeability=np.diag([2e6, 1e6, 2e6]),
+        viscosity=1,
+        biot_coefficient=np.diag([0.5, 0.8, 0.5]),
+        biot_modulus=10,
+    )
+    layers = {"lower": rock, "upper": biot.Material.solid(youngs_modulus=1.8, poisson_ratio=0.2)}
+    bcs = [
+        biot.Roller(("base", "right")),
+        biot.RigidPlate(np.pi, "top"),
+        biot.Leakage(2, 0, "right"),
+    ]
+    solver = solver_of(box(2, 1), layers, bcs, source=1)
+    solver.solve_steady()
+    pressure, axial = 0.5 / 2, rock.law.stiffness(None)[1, 1]
+    assert_close(solver.boundary_flow("right"), np.pi / 2)
+    assert_close(solver.probe((0.4, 0.2))["pressure"], pressure, 1e-5)
+    assert_close(solver.normal_displacement("top"), (0.8 * pressure - 1) / axial / 2 - 1 / 4, 1e-5)

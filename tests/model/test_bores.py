@@ -38,7 +38,7 @@ def thiem(radius, skin=0):
 
 def check_thiem(mesh, size, centres):
     dim, material = mesh.geometric_dimension, biot.Material(**SOIL)
-    for centre, ratio in zip(centres, [10, 1000, 100, 10], strict=False):
+    for centre, ratio in zip(centres, [10, 1000, 1, 10], strict=False):
         path = centre if dim == 2 else [(*centre, 0), (*centre, 0.4), (*centre, 1)]
         bore = biot.Bore(path, size / ratio, rate=1)
         rim = (1, 2, 3, 4)
@@ -52,6 +52,10 @@ def test_thiem_wherever_the_bore_lies(dim):
     centres = 0.4 + 0.2 * np.random.default_rng(dim).random((2, 2))
     check_thiem(box(dim, 2), 1 / 8, [(0.5, 0.5), (0.5, 0.44), *centres])
     check_thiem(unstructured_mesh(dim, 8 if dim == 2 else 6, seed=3), 1 / 8, centres)
+
+
+def test_thiem_on_flat_cells():
+    check_thiem(fd.RectangleMesh(16, 160, 1, 1), 1 / 160, [(0.47, 0.52)])
 
 
 def test_a_given_pressure_a_skin_and_a_plane_of_symmetry():
@@ -140,7 +144,7 @@ def test_bores_that_cannot_be_solved_are_refused():
             biot.Bore((0.5, 0.5), 0.01, **options)
     cases = {
         "outside the mesh": (mesh, biot.Bore((2, 0.5), 0.01, rate=1)),
-        "too small for its radius": (mesh, biot.Bore((0.5, 0.5), 0.2, rate=1)),
+        "too small for its radius": (mesh, biot.Bore((0.5, 0.5), 0.01, rate=1, skin=-4)),
         "no polyline": (box(3, 2), biot.Bore((0.5, 0.5, 0.5), 0.01, rate=1)),
     }
     for message, (where, bore) in cases.items():

@@ -97,7 +97,8 @@ class RigidMotions:
         ends = np.cumsum([len(basis) for basis in self._bases])
         parts = np.split(comm.allreduce(np.array(sums)), ends[:-1])
         for basis, part in zip(self._bases, parts, strict=True):
-            net, allowed = part[:, 0], BALANCED * part[:, 1].max()
+            net, gross = part.T
+            allowed = BALANCED * gross.max()
             if abs(net).max() > allowed:
                 unbalanced = np.tensordot(net, basis, 1)
                 raise self._imbalance(np.where(abs(unbalanced) < 1e-3 * allowed, 0, unbalanced))
