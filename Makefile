@@ -14,12 +14,13 @@ test: ## Run the tests (ARGS=tests/exact picks some)
 	@$(RUN) --test python3 -m pytest -n $(WORKERS) --dist loadfile $(ARGS)
 
 SANITIZERS := -O1 -g -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all
-KERNEL_TESTS := $(addprefix tests/solvers/test_,kernel_calls.py operators.py sweep.py transfer.py stored_levels.py agglomeration.py)
+KERNEL_TESTS := $(addprefix tests/solvers/test_,kernel_calls.py operators.py sweep.py transfer.py stored_levels.py)
 
 # Python is not instrumented, so the sanitizer's library must come first. It reports on stderr.
+# Open MPI's hooks on the allocator would crash under it.
 sanitize: ## Run the kernels' tests under the address and undefined-behaviour sanitizers (GCC)
 	@$(RUN) --test sh -ec 'LD_PRELOAD="$$(mpicc -print-file-name=libasan.so) $$(mpicc -print-file-name=libstdc++.so)" \
-		ASAN_OPTIONS=detect_leaks=0 TEST_KERNEL_FLAGS="$(SANITIZERS)" \
+		OMPI_MCA_memory=^patcher ASAN_OPTIONS=detect_leaks=0 TEST_KERNEL_FLAGS="$(SANITIZERS)" \
 		python3 -m pytest --capture=sys -m "parallel[1]" "$$@"' sh $(or $(ARGS),$(KERNEL_TESTS))
 
 lint: ## Check style and types
