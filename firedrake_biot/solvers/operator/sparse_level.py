@@ -17,8 +17,8 @@ class SparseOperator:
     ----------
     rows, patches
         Those that this rank owns, with global numbers as their columns.
-    lame_ratio
-        The largest lambda / G, which says whether a sweep may be rounded.
+    lame_ratio, is_singular
+        The largest lambda / G, and whether there is a null space. Either can forbid rounding.
 
     Attributes
     ----------
@@ -34,9 +34,10 @@ class SparseOperator:
         rows: csr_array,
         patches: csr_array,
         lame_ratio: float,
+        is_singular: bool,
     ) -> None:
         self.kernels, self.comm, self.owned = kernels, unknowns.comm, unknowns.owned
-        self.lame_ratio = lame_ratio
+        self.lame_ratio, self.is_singular = lame_ratio, is_singular
         self.entries = self.comm.allreduce(rows.nnz)
         written = Shared(self.comm, self.owned, patches.indices)
         if self.comm.size > 1:

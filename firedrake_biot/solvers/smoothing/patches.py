@@ -44,7 +44,9 @@ class PatchSweeps:
         self._rhs_state: tuple[int, int] | None = None
         limit = sys.float_info.max / 2
         if precision == "auto":
-            precision = "double" if operator.lame_ratio > LAME_LIMIT else "half"
+            # The coarsest solve leaves a large part in a null space, which rounding would spill.
+            is_delicate = operator.is_singular or operator.lame_ratio > LAME_LIMIT
+            precision = "double" if is_delicate else "half"
             limit = UNREFINED_CONDITION_LIMITS[operator.kernels.dim]
         self._maps = None if precision == "double" else self._round(precision, limit)
         if self._maps is None:

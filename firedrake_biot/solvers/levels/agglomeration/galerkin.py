@@ -135,7 +135,9 @@ class AgglomeratedLevels:
             if is_singular:
                 first = unknowns.starts[unknowns.comm.rank]
                 rows += diags_array(1e-12 * rows.diagonal(first), offsets=first, shape=rows.shape)
-            operators.append(SparseOperator(coarsening.kernels, unknowns, rows, patches, ratio))
+            operators.append(
+                SparseOperator(coarsening.kernels, unknowns, rows, patches, ratio, is_singular)
+            )
         return operators
 
 
