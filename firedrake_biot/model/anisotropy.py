@@ -22,7 +22,7 @@ class Anisotropic(Law):
     def stress(self, strain: ufl.core.expr.Expr, moduli: Moduli) -> ufl.core.expr.Expr:
         return voigt_stress(as_expression(self._matrix, "stiffness"), strain)
 
-    def stiffness(self, moduli: Moduli) -> Any:
+    def voigt_matrix(self, moduli: Moduli) -> Any:
         return self._matrix
 
     def nearest_isotropic(self) -> tuple[Any, Any]:

@@ -76,7 +76,7 @@ class Law:
         """
         return moduli.stress(strain)
 
-    def stiffness(self, moduli: Moduli) -> Any:
+    def voigt_matrix(self, moduli: Moduli) -> Any:
         """Return the same law as a 6 x 6 matrix in Voigt's order."""
         stresses = [self.stress(unit, moduli) for unit in unit_strains()]
         return ufl.as_matrix([[ufl.sym(stress)[index] for stress in stresses] for index in VOIGT])
@@ -128,9 +128,9 @@ def _degrees(expression: Expr, variable: Expr) -> set[float]:
 
 
 def isotropic_stiffness(moduli: Moduli) -> Any:
-    """The `Law.stiffness` of the isotropic law: an array if the moduli are numbers."""
+    """The `Law.voigt_matrix` of the isotropic law: an array if the moduli are numbers."""
     if isinstance(moduli.shear, Expr):
-        return Law().stiffness(moduli)
+        return Law().voigt_matrix(moduli)
     stresses = moduli.stress(_UNIT_STRAINS)
     return np.array([stresses[:, i, j] for i, j in VOIGT])
 

@@ -287,7 +287,9 @@ class Medium:
             is_fixed = material.law is None and as_numbers(constants) is not None
             moduli = Moduli.of(*constants) if is_fixed else self.moduli
             law = material.law
-            matrices.append(isotropic_stiffness(moduli) if law is None else law.stiffness(moduli))
+            matrices.append(
+                isotropic_stiffness(moduli) if law is None else law.voigt_matrix(moduli)
+            )
         if all(as_numbers(matrix) is not None for matrix in matrices):
             return self._tabulated(matrices)
         stiffness = self._joined([as_expression(matrix, "stiffness") for matrix in matrices])

@@ -231,7 +231,7 @@ def test_bedded_rock_under_a_slab_that_leaks_sideways():
     ]
     solver = solver_of(box(2, 1), layers, bcs, source=1)
     solver.solve_steady()
-    pressure, axial = 0.5 / 2, rock.law.stiffness(None)[1, 1]
+    pressure, axial = 0.5 / 2, rock.law.voigt_matrix(None)[1, 1]
     assert_close(solver.boundary_flow("right"), np.pi / 2)
     assert_close(solver.probe((0.4, 0.2))["pressure"], pressure, 1e-5)
     assert_close(solver.normal_displacement("top"), (0.8 * pressure - 1) / axial / 2 - 1 / 4, 1e-5)

@@ -42,7 +42,7 @@ UPRIGHT = Rotation.from_rotvec([-np.pi / 2, 0, 0]).as_matrix()  # takes z to y
 def test_five_constants_give_the_inverse_of_their_compliance(seed):
     turn = Rotation.random(random_state=seed).as_matrix()
     material = biot.Material.transversely_isotropic(**BEDS, axis=3 * turn[:, 2], **FLUID)
-    assert_close(material.law.stiffness(None), bedded_matrix(turn), 1e-12)
+    assert_close(material.law.voigt_matrix(None), bedded_matrix(turn), 1e-12)
 
 
 def check_uniform_strain(dim, material, matrix, alpha):
