@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 
 import pytest
 
@@ -7,6 +8,24 @@ import pytest
 # make so many objects that the collector would scan them over and over.
 os.environ.setdefault("LOOPY_NO_CACHE", "1")
 gc.set_threshold(50_000)
+
+
+# These start first, so that no worker is left to finish a long file alone.
+LONGEST_FILES = """
+    solvers/test_multigrid simulation/test_features solvers/test_agglomeration test_docs
+    demos/test_demos demos/test_paper model/test_axisymmetry model/test_laws model/test_flat_cells
+    solvers/assembled/test_presets solvers/test_stored_levels solvers/test_parallel
+    model/test_edges model/test_conditions simulation/test_pieces model/test_values test_properties
+""".split()
+
+
+def pytest_configure(config):
+    config.option.loadscopereorder = False  # pytest-xdist would sort files by their count of tests
+
+
+def pytest_collection_modifyitems(items):
+    places = {Path(__file__).parent / f"{name}.py": i for i, name in enumerate(LONGEST_FILES)}
+    items.sort(key=lambda item: places.get(item.path, len(places)))
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -15,11 +15,6 @@ import firedrake_biot as biot
 WORLD = fd.COMM_WORLD
 
 
-@pytest.fixture
-def folder(tmp_path):
-    return WORLD.bcast(tmp_path)
-
-
 def saved_column(path):
     return np.loadtxt(path, delimiter=",", skiprows=1)[:, -1]
 
@@ -28,8 +23,7 @@ def settlement(solver):
     return {"settlement": -solver.normal_displacement("top")}
 
 
-@pytest.mark.parallel(2)
-def test_each_member_writes_its_own_history(folder):
+def check_that_each_member_writes_its_own_history(folder):
     def consolidate(load):
         ensemble = fd.Ensemble(WORLD, 1)
         solver = biot.BiotSolver(column(new_box(2, 1, comm=ensemble.comm), load))
@@ -57,8 +51,7 @@ def test_each_member_writes_its_own_history(folder):
     assert (biot.plot_history(history, folder / "history.png") is None) == (WORLD.rank > 0)
 
 
-@pytest.mark.parallel(2)
-def test_a_member_works_while_the_first_rank_waits(folder):
+def check_that_a_member_works_while_the_first_rank_waits(folder):
     """Whatever called on all ranks would never return, and what the first writes would be lost."""
     ensemble = fd.Ensemble(WORLD, 1)
     if ensemble.ensemble_rank == 1:
@@ -79,9 +72,7 @@ def test_a_member_works_while_the_first_rank_waits(folder):
     assert {path.name for path in folder.iterdir()} == names
 
 
-@pytest.mark.parallel(2)
-@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
-def test_solvers_and_their_ensemble_are_dropped_in_either_order():
+def check_that_solvers_and_their_ensemble_are_dropped_in_either_order():
     for ranks, ensemble_first in product((2, 1), (False, True)):
         ensemble = fd.Ensemble(WORLD, ranks)
         comm = ensemble.comm
@@ -95,3 +86,13 @@ def test_solvers_and_their_ensemble_are_dropped_in_either_order():
         assert dropped() is None
         ensemble = None
     assert solved(column(new_box(2, 1))).iterations > 0
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+def test_ensembles(tmp_path_factory):
+    check_that_each_member_writes_its_own_history(WORLD.bcast(tmp_path_factory.mktemp("own")))
+    check_that_a_member_works_while_the_first_rank_waits(
+        WORLD.bcast(tmp_path_factory.mktemp("one"))
+    )
+    check_that_solvers_and_their_ensemble_are_dropped_in_either_order()

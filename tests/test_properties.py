@@ -44,9 +44,9 @@ def random_step(dim, seed, preset="multigrid", units=(1, 1, 1), turn=None, origi
         root = turn @ (np.eye(dim) + rng.uniform(-0.4, 0.4, (dim, dim)))
         permeability = permeability[:, None, None] * (root @ root.T)
     mass = pascal * second**2 / metre**2
-    material = biot.Material(
+    material = biot.Material(  # with its first three as fields, it has the kernels of numbers
         youngs_modulus=field(pascal * decades(-0.5, 0.5, cells)),
-        poisson_ratio=0.5 - decades(-5, -0.2),
+        poisson_ratio=field(np.full(cells, 0.5 - decades(-5, -0.2))),
         permeability=field(metre**2 * permeability),
         viscosity=pascal * second,
         biot_coefficient=rng.choice([1, rng.uniform(0.3, 1)]),

@@ -25,7 +25,7 @@ def run_demo(tmp_path, monkeypatch):
 
 def test_footing(run_demo, tmp_path):
     demo = run_demo("footing", "-unrelated_option", "1")
-    assert (np.diff(demo["settled"]) > 0).all() and demo["iterations"].max() <= 20
+    assert (np.diff(demo["settled"]) > 0).all() and demo["iterations"].max() <= 10
     solver = demo["solver"]
     solver.solve_steady()
     assert demo["settled"][-1] == pytest.approx(-1e3 * solver.normal_displacement(1), rel=0.01)

@@ -1,7 +1,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from checks import as_scipy
+from checks import as_scipy, solved
 from scipy.linalg import eigvalsh
 
 import firedrake_biot as biot
@@ -99,6 +99,37 @@ def test_first_order_convergence_without_locking():
     )
     assert (np.log2(errors[:, :-1] / errors[:, 1:]) > 0.93).all()
     assert (errors[1] < 1.05 * errors[0]).all()
+
+
+def smooth_errors_in_3d(mesh, nu):
+    """Fields that grow from zero at a constant rate, so that one step has no error in time."""
+    young, k, modulus = 3e4, 1e-2, 1e6
+    mu = fd.Constant(young / (2 + 2 * nu))
+    lam = fd.Constant(young * nu / ((1 + nu) * (1 - 2 * nu)))
+    x, y, z = fd.SpatialCoordinate(mesh)
+    p = 1e4 * (x * y * z + x**2)
+    swirl = fd.as_vector([y**2 * z + x**2, z**3 - 2 * x * y, x**2 * y])  # with no divergence
+    u, w = swirl + fd.as_vector([p, 0, 0]) / (mu + lam), -k * fd.grad(p)
+    dilation = p.dx(0) / (mu + lam)
+    problem = biot.BiotProblem(
+        mesh,
+        soil(nu, k, modulus),
+        [biot.Displacement(u, "on_boundary"), biot.Pressure(p, "on_boundary")],
+        body_force=fd.grad(p - lam * dilation) - fd.div(2 * mu * fd.sym(fd.grad(u))),
+        source=fd.div(w) + p / modulus + dilation,
+    )
+    solver = solved(problem, {"ksp_rtol": 1e-10})
+    errors = (fd.grad(solver.displacement - u), solver.flux - w, solver.pressure - p)
+    return [fd.assemble(fd.inner(error, error) * fd.dx(degree=4)) ** 0.5 for error in errors]
+
+
+def test_first_order_convergence_without_locking_in_3d():
+    meshes = biot.mesh_hierarchy(fd.UnitCubeMesh(2, 2, 2), 2)[1:]
+    errors = np.array(
+        [[smooth_errors_in_3d(mesh, nu) for mesh in meshes] for nu in (0.3, 0.4999999)]
+    )
+    assert (np.log2(errors[:, 0] / errors[:, 1]) > 0.93).all()
+    assert (errors[1, -1] < 1.05 * errors[0, -1]).all()
 
 
 @pytest.mark.parametrize("dim", [2, 3])

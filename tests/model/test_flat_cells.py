@@ -9,6 +9,7 @@ from ground import assert_close, cell_centres, new_box
 import firedrake_biot as biot
 
 UNIT = {"youngs_modulus": 1, "poisson_ratio": 0, "viscosity": 1}
+SHAPES = [(2, 1), (2, 100), (3, 1), (3, 100)]
 
 
 def layer(dim, aspect, shaken=False):
@@ -57,7 +58,6 @@ def test_fluid_flows_along_the_grain_of_square_cells(dim, ratio):
     assert abs(settlement_ratio(biot.mesh_hierarchy(coarse, 1)[-1], permeability, 0) - 1) < 0.01
 
 
-@pytest.mark.parallel([1, 3])
 def test_a_drain_serves_flat_cells_on_both_sides():
     mesh, drains = new_box(2, 3, turn=np.diag([100, 1])), [biot.Drain(0, "seam")]
     assert abs(settlement_ratio(mesh, 1, 1, drains, length=0.5) - 1) < 0.01
@@ -111,8 +111,7 @@ def test_the_pressure_that_users_see_is_of_second_order():
     assert (np.log2(wavy_errors(2) / wavy_errors(4)) / 2 > 1.7).all()
 
 
-@pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize("dim, aspect", [(2, 1), (2, 100), (3, 1), (3, 100)])
+@pytest.mark.parametrize("dim, aspect", SHAPES)
 def test_no_pressure_overshoots_far_in_a_short_first_step(dim, aspect):
     top = 2 * dim
     bcs = [biot.Roller(range(1, top)), biot.NormalTraction(-1, top), biot.Pressure(0, top)]
@@ -125,6 +124,13 @@ def test_no_pressure_overshoots_far_in_a_short_first_step(dim, aspect):
         probed = [solver.probe(point)["pressure"] for point in points]
         assert probed[-1] == 0 and -1e-6 < min(probed) and max(probed) < most
         assert solver.pressure.dat.data_ro.max(initial=0) < most
+
+
+@pytest.mark.parallel(3)
+def test_in_parallel():
+    test_a_drain_serves_flat_cells_on_both_sides()
+    for dim, aspect in SHAPES:
+        test_no_pressure_overshoots_far_in_a_short_first_step(dim, aspect)
 
 
 def test_a_probe_stays_below_the_load_where_clay_meets_sand():

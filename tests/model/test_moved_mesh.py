@@ -3,6 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from checks import raises_through_petsc
 from ground import CONFINED, ROCK, assert_close, column, new_box
 
 import firedrake_biot as biot
@@ -49,6 +50,5 @@ def test_a_stock_solver_refuses_a_tangled_mesh(solved_before):
     if solved_before:
         solver.solve()
     move(FAULTS["tangled"])
-    with pytest.raises(Exception) as caught:  # noqa: B017, since PETSc wraps our error
+    with raises_through_petsc(biot.MeshError, "The mesh is tangled"):
         solver.solve()
-    assert "The mesh is tangled" in str(caught.getrepr(style="line", chain=True))

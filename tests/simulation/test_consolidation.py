@@ -1,7 +1,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from checks import difference, fields, solved
+from checks import difference, fields, most_iterations, solved
 
 import firedrake_biot as biot
 from benchmarks.footing import footing, soil, unit_mesh
@@ -92,14 +92,19 @@ def test_the_solver_follows_dt_and_the_material():
     mesh, young, permeability = unit_mesh(2, 2), fd.Constant(3e4), fd.Constant(1e-6)
     problem = footing(mesh, soil(permeability=permeability, youngs_modulus=young))
     solver = solved(problem)
-    for dt, modulus, k in [(1.1, 3e4, 1e-6), (1e-5, 3e4, 1e-6), (1e-5, 3e9, 1e-6), (1e-5, 3e9, 1)]:
+    for dt, modulus, k, usual in [
+        (1.1, 3e4, 1e-6, 7),
+        (1e-5, 3e4, 1e-6, 10),
+        (1e-5, 3e9, 1e-6, 6),
+        (1e-5, 3e9, 1, 6),
+    ]:
         young.assign(modulus)
         permeability.assign(k)
         solver.set_state(displacement=(0, 0), pressure=0)
         fields(solver)[1].zero()
         solver.step(dt)
         fresh = solved(footing(mesh, soil(permeability=k, youngs_modulus=modulus)), "direct", dt)
-        assert solver.iterations <= 15
+        assert solver.iterations <= most_iterations(usual)
         assert difference(solver, fresh) < 1e-6
 
 
@@ -113,7 +118,7 @@ def sliding_error(mesh):
     stress = 2 * shear * fd.sym(fd.grad(expected)) + lame * fd.div(expected) * fd.Identity(2)
     bcs = [biot.Roller(1), biot.Pressure(0, 1)]
     solver = solved(biot.BiotProblem(mesh, soil(0.3, 1e3), bcs, body_force=-fd.div(stress)))
-    assert solver.iterations <= 15
+    assert solver.iterations <= most_iterations(8)
     return fd.norm(solver.displacement - expected) / fd.norm(expected)
 
 

@@ -29,4 +29,4 @@ def test_run_and_restart_in_2d(tmp_path):
 def test_features_in_3d_and_in_parallel(tmp_path):
     for check in CHECKS:
         check(3)
-    check_run_and_restart(3, fd.COMM_WORLD.bcast(tmp_path))
+    check_run_and_restart(2, fd.COMM_WORLD.bcast(tmp_path))

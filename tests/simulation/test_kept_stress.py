@@ -58,9 +58,8 @@ def test_stages_in_2d(tmp_path):
     check_stages(2, tmp_path)
 
 
-@pytest.mark.parallel(2)
-def test_stages_in_3d_and_in_parallel(tmp_path):
-    check_stages(3, fd.COMM_WORLD.bcast(tmp_path))
+def test_stages_in_3d(tmp_path):
+    check_stages(3, tmp_path)
 
 
 def block_between(walls, modulus):
@@ -70,7 +69,6 @@ def block_between(walls, modulus):
     return biot.BiotSolver(biot.BiotProblem(box(2), material, bcs, gravity=(0, -1)))
 
 
-@pytest.mark.parallel(2)
 def test_rough_walls_keep_their_share_of_the_weight_until_they_go(tmp_path):
     modulus, path = fd.Constant(YOUNG), fd.COMM_WORLD.bcast(tmp_path) / "state.h5"
     smooth = biot.Roller(sides(2))
@@ -94,6 +92,12 @@ def test_rough_walls_keep_their_share_of_the_weight_until_they_go(tmp_path):
     released.solve_steady()
     assert_close(released.boundary_force("base")[1], 2)
     assert_close(released.boundary_force("left")[1], 0, scale=1)
+
+
+@pytest.mark.parallel(2)
+def test_in_parallel(tmp_path):
+    check_stages(3, fd.COMM_WORLD.bcast(tmp_path))
+    test_rough_walls_keep_their_share_of_the_weight_until_they_go(tmp_path)
 
 
 def test_a_floating_body_at_rest_is_not_taken_for_unbalanced():

@@ -186,12 +186,10 @@ def test_pieces_in_2d(check, preset, command_line):
     check(2)
 
 
-@pytest.mark.parallel(2)
-def test_pieces_in_3d_and_in_parallel():
+def test_pieces_in_3d():
     check_hinges(3, AT_A_VERTEX)
     check_hinges(3, ALONG_AN_EDGE)
     check_sealed_pieces(3)
-    check_plate_on_two_pieces(2)
 
 
 def check_multigrid_against_direct(outlets):
@@ -213,8 +211,7 @@ def test_multigrid_on_a_piece_that_barely_leaks_beside_a_drained_one():
     check_multigrid_against_direct([biot.Leakage(1e-9, 0, 4), biot.Pressure(0, 14)])
 
 
-@pytest.mark.parallel(3)
-def test_pieces_are_found_across_ranks():
+def check_that_pieces_are_found_across_ranks():
     """SciPy labels the regions of a random image, whose pixels are the squares of the mesh."""
     image = np.random.default_rng(0).random((24, 24)) < 0.58
     regions, count = label(image)
@@ -223,6 +220,15 @@ def test_pieces_are_found_across_ranks():
     pieces = Pieces(mesh)
     least, most = pieces.extremes(regions[tuple(cell_centres(mesh).astype(int).T)])
     assert pieces.count == count and (least == most).all()
+
+
+@pytest.mark.parallel(3)
+def test_in_parallel():
+    check_that_pieces_are_found_across_ranks()
+    check_hinges(3, ALONG_AN_EDGE)
+    check_sealed_pieces(3)
+    check_hinges(2)
+    check_plate_on_two_pieces(2)
 
 
 def test_a_mesh_whose_nodes_were_never_merged_is_refused():

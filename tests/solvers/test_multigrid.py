@@ -3,7 +3,15 @@ from itertools import product
 import firedrake as fd
 import numpy as np
 import pytest
-from checks import coefficient_difference, difference, fields, solved
+from checks import (
+    coefficient_difference,
+    difference,
+    fields,
+    most_iterations,
+    raises_through_petsc,
+    solved,
+    solved_directly,
+)
 
 import firedrake_biot as biot
 from benchmarks.footing import footing, soil, unit_mesh
@@ -16,12 +24,24 @@ def squares():
     return biot.mesh_hierarchy(fd.UnitSquareMesh(8, 8), 4)
 
 
-@pytest.mark.parametrize("sealed", [False, True])
-@pytest.mark.parametrize("nu", [0, 0.3, 0.499, 0.4999999])
-def test_the_2d_footing(squares, nu, sealed):
-    for k, modulus in product([1, 1e-4, 1e-8, 1e-16], [1e6, np.inf]):
-        problem = footing(squares[3], soil(nu, k, modulus), sealed=sealed)
-        assert solved(problem).iterations <= 15, (k, modulus)
+@pytest.mark.parametrize(
+    "nu, sealed, counts",
+    [
+        (0, False, [6, 6, 7, 10]),
+        (0, True, [7, 9, 8, 10]),
+        (0.3, False, [6, 6, 7, 10]),
+        (0.3, True, [7, 9, 8, 10]),
+        (0.499, False, [9, 9, 9, 10]),
+        (0.499, True, [9, 10, 10, 10]),
+        (0.4999999, False, [11, 11, 11, 11]),
+        (0.4999999, True, [11, 11, 11, 11]),
+    ],
+)
+def test_the_2d_footing(squares, nu, sealed, counts):
+    for k, usual in zip([1, 1e-4, 1e-8, 1e-16], counts, strict=True):
+        for modulus in (1e6, np.inf):
+            problem = footing(squares[3], soil(nu, k, modulus), sealed=sealed)
+            assert solved(problem).iterations <= most_iterations(usual), (k, modulus)
 
 
 @pytest.mark.parametrize("sealed", [False, True])
@@ -40,23 +60,43 @@ def test_more_levels_cost_few_iterations_and_the_answer_is_the_direct_one(square
     assert solved(five).iterations <= solver.iterations + 2
 
 
-@pytest.mark.parametrize("nu, limit", [(0.3, 16), (0.4999999, 25)])
-def test_the_3d_footing(nu, limit):
+@pytest.mark.parametrize("nu, counts", [(0.3, [7, 8, 11]), (0.4999999, [14, 14, 14])])
+def test_the_3d_footing(nu, counts):
     mesh = unit_mesh(3, 2)
-    for k in (1, 1e-6, 1e-16):
+    for k, usual in zip([1, 1e-6, 1e-16], counts, strict=True):
         problem = footing(mesh, soil(nu, k))
         solver = solved(problem)
-        assert solver.iterations <= limit
+        assert solver.iterations <= most_iterations(usual)
         assert difference(solver, solved(problem, "direct")) < 1e-5
 
 
-@pytest.mark.parametrize("nu", [0.3, 0.4999])
+RATIOS = (0.3, 0.4999)
+# The usual iterations at those Poisson's ratios: on three levels in 2D, and on two in 3D.
+HARD_COUNTS = {
+    "layers": {2: (13, 20), 3: (14, 16)},
+    "log-normal permeability": {2: (8, 9), 3: (8, 9)},
+    "noisy permeability": {2: (24, 26), 3: (8, 9)},
+    "graded mesh": {2: (8, 14), 3: (8, 11)},
+    "easy flow sideways": {2: (6, 9), 3: (6, 9)},
+    "easy flow upwards": {2: (6, 9), 3: (5, 9)},
+    "easy flow at 30°": {2: (7, 9), 3: (6, 9)},
+    "easy flow sideways, unstructured": {2: (6, 9), 3: (6, 11)},
+    "flat cells, 10 to 1": {2: (5, 6), 3: (6, 2)},
+    "flat cells, 100 to 1": {2: (4, 3), 3: (6, 2)},
+    "flat cells, 100 to 1, unstructured": {2: (10, 11), 3: (11, 4)},
+    "tall cells, 10 to 1": {2: (6, 7), 3: (6, 5)},
+    "tall cells, 100 to 1": {2: (7, 7), 3: (6, 4)},
+}
+
+
 @pytest.mark.parametrize("case", CASES)
-def test_hard_cases(case, nu):
-    problem = CASES[case](2, 2, nu)
-    solver = solved(problem)
-    assert solver.iterations <= (45 if case.startswith("noisy") else 25)
-    assert difference(solver, solved(problem, "direct")) < 1e-5
+@pytest.mark.parametrize("dim", [2, 3])
+def test_hard_cases(dim, case):
+    for nu, usual in zip(RATIOS, HARD_COUNTS[case][dim], strict=True):
+        problem = CASES[case](dim, 2 if dim == 2 else 1, nu)
+        solver = solved(problem)
+        assert solver.iterations <= most_iterations(usual), nu
+        assert difference(solver, solved_directly(problem)) < 1e-5, nu
 
 
 def stock_problem(mesh):
@@ -84,13 +124,13 @@ def test_a_stock_solver_follows_dt_and_extra_terms(squares):
     solver = fd.LinearVariationalSolver(
         fd.LinearVariationalProblem(a, L, z, bcs=bcs), solver_parameters=biot.solver_parameters()
     )
-    for step, stiffness in [(1, 1e5), (1e-3, 1e5), (1e-3, 1e8)]:
+    for step, stiffness, usual in [(1, 1e5, 6), (1e-3, 1e5, 7), (1e-3, 1e8, 9)]:
         dt.assign(step)
         spring.assign(stiffness)
         z.zero()
         solver.solve()
         fd.solve(a == L, expected, bcs=bcs, solver_parameters=biot.solver_parameters("direct"))
-        assert solver.snes.ksp.its <= 15
+        assert solver.snes.ksp.its <= most_iterations(usual)
         assert coefficient_difference(z.subfunctions, expected.subfunctions) < 1e-6
 
 
@@ -106,9 +146,8 @@ def test_a_form_written_by_hand_needs_the_material(squares):
         - q * fd.div(u + w)
     ) * fd.dx
     z, options = fd.Function(Z), dict(bcs=bcs, solver_parameters=biot.solver_parameters())
-    with pytest.raises(Exception) as caught:
+    with raises_through_petsc(biot.InputError, "appctx"):
         fd.solve(a == L, z, **options)
-    assert "appctx" in str(caught.value.__cause__ or caught.value)
     fd.solve(a == L, z, **options, appctx={"material": problem.material, "dt": 1.0})
     assert coefficient_difference(z.subfunctions, fields(solved(problem))) < 1e-6
 
@@ -162,12 +201,13 @@ def test_congruent_stars_share_their_maps(squares):
 def test_every_precision_gives_the_answer(dim):
     problem = CASES["log-normal permeability"](dim, 2, 0.3)
     exact = solved(problem, {"mg_levels_sweep_precision": "double"})
-    assert difference(exact, solved(problem, "direct")) < 1e-6
+    assert exact.iterations <= most_iterations(8 if dim == 2 else 9)
+    assert difference(exact, solved_directly(problem)) < 1e-6
     # These maps overflow the cache in 3D.
     for asked, used in [("half",) * 2, ("single",) * 2, ("auto", "single" if dim == 2 else "half")]:
         solver = solved(problem, {"mg_levels_sweep_precision": asked})
         assert finest_smoother(solver).maps.precision == used
-        assert solver.iterations <= exact.iterations + 1 <= 15
+        assert solver.iterations <= exact.iterations + 1
         assert difference(solver, exact) < 1e-6
 
 
@@ -211,7 +251,8 @@ def test_lines_are_made_only_where_they_are_needed(squares):
     solver = solved(problem)
     in_lines = np.unique(np.concatenate([each.rows for each in finest_smoother(solver).lines]))
     assert 0.2 < len(in_lines) / solver.flux.function_space().dim() < 0.3
-    assert solver.iterations <= 15 < solved(problem, {"mg_levels_sweep_lines": False}).iterations
+    assert solver.iterations <= most_iterations(7)
+    assert solved(problem, {"mg_levels_sweep_lines": False}).iterations > 15
     assert not finest_smoother(solved(problem, dt=1e-9)).lines  # too short for any flow
 
 

@@ -5,7 +5,7 @@ import warnings
 
 import firedrake as fd
 import pytest
-from checks import difference
+from checks import difference, most_iterations
 
 import firedrake_biot as biot
 from firedrake_biot.solvers.petsc import factorisation
@@ -58,14 +58,19 @@ def method_of(solver):
     return solver.ksp.getPythonContext()._inner
 
 
-METHODS = "fgmres gmres lgmres dgmres pgmres pipefgmres gcr bcgs fbcgs cgs tfqmr richardson"
+# Each with its usual iterations. Those that take four apply the cycle twice in each.
+METHODS = {
+    **dict.fromkeys("fgmres gmres lgmres dgmres pgmres pipefgmres gcr".split(), 6),
+    **dict.fromkeys("bcgs fbcgs cgs tfqmr".split(), 4),
+    "richardson": 8,
+}
 
 
-@pytest.mark.parametrize("method", METHODS.split())
+@pytest.mark.parametrize("method", METHODS)
 def test_the_krylov_methods_give_the_answer(clay, direct, method):
     solver = run(clay, f"scaled_ksp_type={method}")
     assert method_of(solver).getType() == method
-    assert solver.iterations <= 10
+    assert solver.iterations <= most_iterations(METHODS[method])
     assert difference(solver, direct) < 1e-6
 
 

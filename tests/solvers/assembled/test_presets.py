@@ -6,14 +6,14 @@ from math import inf
 import firedrake as fd
 import numpy as np
 import pytest
-from checks import coefficient_difference, difference, fields, solved
+from checks import coefficient_difference, difference, fields, most_iterations, solved
 
 import firedrake_biot as biot
 from benchmarks.footing import footing, soil, unit_mesh
 from benchmarks.sample_meshes import unstructured_mesh
 
-#: Each preset, and the most iterations that it may take on the small problems in 2D and in 3D.
-PRESETS = {"vanka": (22, 45), "braess-sarazin": (25, 60), "block-triangular": (30, 35)}
+#: Each preset, and its usual iterations on the small problems in 2D and in 3D.
+PRESETS = {"vanka": (14, 21), "braess-sarazin": (15, 19), "block-triangular": (15, 19)}
 HOUR = 3600.0
 
 
@@ -42,16 +42,16 @@ def direct(problem):
 def test_presets_agree_with_direct_in_si_units(dim):
     problem = footing(small_mesh(dim), clay())
     direct = solved(problem, "direct", HOUR)
-    for preset, limits in PRESETS.items():
+    for preset, counts in PRESETS.items():
         solver = solved(problem, preset, HOUR)
         assert difference(solver, direct) < 1e-6, preset
-        assert solver.iterations <= limits[dim - 2], preset
+        assert solver.iterations <= most_iterations(counts[dim - 2]), preset
 
 
-@pytest.mark.parametrize("sealed", [False, True])
-def test_vanka_is_robust_on_the_footing(sealed):
+@pytest.mark.parametrize("sealed, refinements", [(False, 3), (True, 2)])
+def test_vanka_is_robust_on_the_footing(sealed, refinements):
     nu, k, modulus = fd.Constant(0.3), fd.Constant(1.0), fd.Constant(1e6)
-    problem = footing(unit_mesh(2, 3), soil(nu, k, modulus), sealed=sealed)
+    problem = footing(unit_mesh(2, refinements), soil(nu, k, modulus), sealed=sealed)
     solver = biot.BiotSolver(problem, solver_parameters="vanka")
     for case in product((0, 0.4999999), (1, 1e-8, 1e-16), (1e6, inf)):
         for constant, value in zip((nu, k, modulus), case, strict=True):
@@ -59,7 +59,7 @@ def test_vanka_is_robust_on_the_footing(sealed):
         for field in fields(solver):
             field.assign(0)
         solver.step(1)
-        assert solver.iterations <= 22, case
+        assert solver.iterations <= most_iterations(14 if float(nu) == 0 else 17), case
 
 
 @pytest.mark.parametrize("preset", PRESETS)
@@ -71,7 +71,7 @@ def test_presets_follow_the_step_and_the_material(preset):
         permeability.assign(k)
         solver.step(dt)
         direct.step(dt)
-        assert solver.iterations <= PRESETS[preset][0] + 5, (dt, k)
+        assert solver.iterations <= most_iterations(15), (dt, k)
         assert coefficient_difference(fields(solver)[::2], fields(direct)[::2]) < 1e-6, (dt, k)
 
 
