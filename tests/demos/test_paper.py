@@ -51,7 +51,7 @@ def test_a_factor_of_each_table_at_full_size():
 
 def test_braess_sarazin_holds_where_the_papers_dampings_break_down():
     case = (0.45, 1e-8)
-    assert steady.pose(64, study.preset("braess-sarazin"))[0].run(case, dt=1).iterations < 15
+    assert steady.pose(64, study.preset("braess-sarazin"))[0].run(case, dt=1).iterations <= 10
     with pytest.raises(biot.ConvergenceError):
         steady.pose(64, study.PAPER_BRAESS_SARAZIN.changed(ksp_max_it=30))[0].run(case, dt=1)
 

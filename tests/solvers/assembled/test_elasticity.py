@@ -37,11 +37,11 @@ def check_a_clamped_block(dim, limit):
         assert coefficient_difference(states[:1], states[1:]) < 1e-6
 
 
-@pytest.mark.parametrize("dim, limit", [(2, 20), (3, 45)])
+@pytest.mark.parametrize("dim, limit", [(2, 16), (3, 33)])
 def test_iterations_stay_low_as_the_solid_becomes_incompressible(dim, limit):
     check_a_clamped_block(dim, limit)
 
 
 @pytest.mark.parallel(2)
 def test_in_parallel():
-    check_a_clamped_block(2, 20)
+    check_a_clamped_block(2, 16)
