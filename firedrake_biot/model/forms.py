@@ -146,6 +146,8 @@ def bilinear_form(
     check_choice("quadrature", quadrature, QUADRATURES)
     check_choice("drag", drag, DRAGS)
     medium = material if isinstance(material, Medium) else Medium(mesh_of(Z), material)
+    if medium is not material and medium.has_solid:
+        raise InputError("bilinear_form cannot seal a Material.solid. Solve with BiotSolver.")
     label = FormLabel(medium, as_time_step(dt), quadrature, drag)
     form = medium_terms(TrialFunctions(Z), TestFunctions(Z), label)
     label.integrals = form.integrals()

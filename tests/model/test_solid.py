@@ -70,3 +70,5 @@ def test_fluid_for_a_solid_is_refused():
         covered(2, wells=biot.Well(1, (0.5, 0.8)))
     with pytest.raises(biot.InputError, match="no porous cell"):
         covered(2, wells=biot.Bore((0.5, 0.8), 1e-3, rate=1))
+    with pytest.raises(biot.InputError, match="cannot seal"):
+        biot.bilinear_form(biot.function_space(box(2)), SLAB, 1.0)
