@@ -120,7 +120,7 @@ def finest_sweep(solver):
     cycle = solver.ksp.pc.getPythonContext().pc
     smoother = cycle.getMGSmoother(cycle.getMGLevels() - 1).getPythonContext()
     maps, solves = smoother.maps, np.concatenate(smoother.order.stages(1))
-    x = np.ones(maps.sets.dofs.max() + 1, maps.dtype)
+    x = np.ones(maps.sets.size, maps.dtype)
     return maps, x, lambda: maps.relaxation(None, x)(solves)
 
 

@@ -43,6 +43,7 @@ class Neighbourhoods:
         inner_count: np.ndarray,
     ) -> None:
         self.kernels, self.count, self.dofs = kernels, len(inner_count), dofs[: dof_start[-1]]
+        self.size = size
         self.record = kernels.record(
             "Neighbourhoods",
             size=size,
