@@ -1,7 +1,7 @@
 RUN := scripts/with-firedrake
 WORKERS ?= 2
 
-.PHONY: help demo test sanitize lint docs wheel-check bench bench-quick bench-unrefined bench-stored bench-memory paper paper-quick
+.PHONY: help demo test sanitize lint docs wheel-check bench bench-quick bench-unrefined bench-stored bench-nonlinear bench-memory paper paper-quick
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s %s\n", $$1, $$2 }' Makefile
@@ -46,6 +46,9 @@ bench-unrefined: ## Time them on graded meshes that nobody refined (installs Gms
 
 bench-stored: ## Time stored levels beside the closed form
 	@$(RUN) python3 benchmarks/stored_levels.py $(ARGS)
+
+bench-nonlinear: ## Time a nonlinear run against the linear one, and against Newton with MUMPS
+	@$(RUN) python3 benchmarks/nonlinear.py $(ARGS)
 
 bench-memory: ## Watch the memory over 1,000 steps and 100 solvers
 	@$(RUN) python3 benchmarks/memory.py $(ARGS)

@@ -24,6 +24,8 @@ _MODULES = {
     "split_cells": "mesh.formats.firedrake_cells",
     "Material": "model.material",
     "Law": "model.law",
+    "e_log_k": "model.flow_laws",
+    "kozeny_carman": "model.flow_laws",
     "BiotProblem": "model.problem",
     "Displacement": "model.conditions",
     "Drain": "model.conditions",

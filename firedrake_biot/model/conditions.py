@@ -207,6 +207,7 @@ class TangentialDisplacement(Condition):
 
     def operator(self, problem: Body, trial: Fields, test: Fields, dt: Expr) -> ufl.Form | int:
         self._check_coupling(problem)
+        self._check_laws(problem)
         u, v = trial[0], test[0]
         work = dot(self._holding(problem, u), v) - dot(self._shear(problem, v), u)
         return work * self.measure(problem.mesh)
@@ -235,6 +236,17 @@ class TangentialDisplacement(Condition):
             modulus = ufl.max_value(modulus, squares / (2 * modulus))
         stiffness = modulus * ufl.FacetArea(mesh) / ufl.CellVolume(mesh)
         return self._PENALTY * stiffness * _tangential(u, mesh)
+
+    def _check_laws(self, problem: Body) -> None:
+        """Nitsche's terms have the stress of a linear solid."""
+        if problem.medium.laws is None:
+            return
+        facets = problem.geometry.facets(self.tags(problem.mesh))
+        for region in problem.medium.laws.having("stress"):
+            if facets.total(np.isin(facets.cells.indices, region.cells)):
+                raise InputError(
+                    f"{self!r} is on a solid whose stress is not linear. Use a Displacement there."
+                )
 
     def _check_coupling(self, problem: Body) -> None:
         """The pressure has no term here, so it must not shear the wall."""

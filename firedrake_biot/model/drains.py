@@ -79,7 +79,7 @@ class Drains:
         # On a cell, psi = (x - opposite vertex) / (dim * volume).
         offset, bulge, _ = shape = self._drag.shape(cells)
         pulled = (cells.flow.offsets / dim - offset[:, None]) @ resistivity
-        drag = drag_matrices(cells.flow, shape, resistivity)
+        drag = self._drag_matrices = drag_matrices(cells.flow, shape, resistivity)
         both = drained[:, :, None] & drained[:, None, :]
         self._conductance = both * np.linalg.inv(np.where(both, drag, drag * np.eye(dim + 1)))
         spreading = np.einsum("cfi,ci->cf", pulled, offset) - bulge[:, None]
@@ -100,6 +100,14 @@ class Drains:
         moments = np.column_stack([pressure.dat.data_ro[cells.indices], velocity, others.sum(1)])
         drop = np.einsum("cfm,cm->cf", self._drive, moments) - self._resisting
         return np.einsum("cfg,cg->cf", self._conductance, drop)
+
+    def relieve(self, drags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The change in `outflows` under more drag, and the drag that is then left.
+
+        All three are indexed by cell, case and facet.
+        """
+        outflows = -drags @ self._conductance
+        return outflows, drags + outflows @ self._drag_matrices
 
     def _places(self, facets: Facets) -> tuple[np.ndarray, np.ndarray]:
         return np.searchsorted(self.cells.indices, facets.cells.indices), facets.sides

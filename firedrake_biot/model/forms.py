@@ -148,6 +148,8 @@ def bilinear_form(
     medium = material if isinstance(material, Medium) else Medium(mesh_of(Z), material)
     if medium is not material and medium.has_solid:
         raise InputError("bilinear_form cannot seal a Material.solid. Solve with BiotSolver.")
+    if medium is not material and medium.laws is not None:
+        raise InputError("bilinear_form cannot have a nonlinear material. Solve with BiotSolver.")
     label = FormLabel(medium, as_time_step(dt), quadrature, drag)
     form = medium_terms(TrialFunctions(Z), TestFunctions(Z), label)
     label.integrals = form.integrals()

@@ -1,6 +1,8 @@
 """How the stress and the fluid content follow from the strain and the pressure."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import ufl
@@ -61,12 +63,39 @@ class Moduli(NamedTuple):
         return 2 * self.shear * strain + self.lame * dilation
 
 
+class Past(NamedTuple):
+    """What a cell has been through, in UFL. Tensors are 3 x 3, and stresses effective.
+
+    Attributes
+    ----------
+    strain, stress, memory
+        Those at the end of the last step. `memory` is a scalar that starts at zero.
+    start_stress
+        The stress at zero strain: that in situ, and any that `equilibrate` has kept.
+    kept_strain, is_kept
+        The strain that `equilibrate` has counted as zero, and one if it has run.
+    """
+
+    strain: Expr
+    stress: Expr
+    memory: Expr
+    start_stress: Expr
+    kept_strain: Expr
+    is_kept: Expr
+
+
 class Law:
     """The effective stress of a solid. This one is isotropic: for another, override `stress`.
 
-    Give it to a material as `Material(..., law=...)`. It must be linear, with a symmetric and
-    positive stiffness. It acts on the mean strain of each cell, with its data at the centroid.
+    Give it to a material as `Material(..., law=...)`. It acts on the mean strain of each cell,
+    with its data at the centroid. If it is linear, its stiffness must be symmetric and positive.
+    If it is not, Newton's method solves for it.
     """
+
+    has_memory: ClassVar[bool] = False
+    """Whether it overrides `advance`, in place of `stress`."""
+    ranged_data: Mapping[str, Expr] = MappingProxyType({})
+    """Its properties by name, for a check of their ranges in each cell."""
 
     def stress(self, strain: Expr, moduli: Moduli) -> Expr:
         """Return the stress for a strain, both 3 x 3 and in UFL.
@@ -76,8 +105,18 @@ class Law:
         """
         return moduli.stress(strain)
 
+    def advance(self, strain: Expr, past: Past, moduli: Moduli) -> tuple[Expr, Expr]:
+        """Return the whole effective stress at the end of a step, and the memory after it."""
+        gained = self.stress(past.kept_strain + strain, moduli)
+        gained -= past.is_kept * self.stress(past.kept_strain, moduli)
+        return past.start_stress + gained, past.memory
+
+    def start_fault(self, largest_mean_stress: float) -> str | None:
+        """Say why it cannot start from stresses whose mean compression is at most so large."""
+        return None
+
     def voigt_matrix(self, moduli: Moduli) -> Any:
-        """Return the same law as a 6 x 6 matrix in Voigt's order."""
+        """Return a linear law as a 6 x 6 matrix in Voigt's order."""
         stresses = [self.stress(unit, moduli) for unit in unit_strains()]
         return ufl.as_matrix([[ufl.sym(stress)[index] for stress in stresses] for index in VOIGT])
 
@@ -90,8 +129,8 @@ def unit_strains() -> list[Expr]:
     return [ufl.as_matrix(unit.tolist()) for unit in _UNIT_STRAINS]
 
 
-def check_law(law: Law) -> None:
-    """Raise an error unless a law gives a 3 x 3 stress that is linear in the strain."""
+def is_linear(law: Law) -> bool:
+    """Say whether the stress is in proportion to the strain, after a check of its shape."""
     if not isinstance(law, Law):
         raise InputError(f"law is {law!r}. Give an instance of a subclass of Law.")
     strain, name = ufl.variable(Constant(np.eye(3))), type(law).__name__
@@ -99,11 +138,7 @@ def check_law(law: Law) -> None:
     stress = law.stress(strain, moduli)
     if getattr(stress, "ufl_shape", None) != (3, 3):
         raise InputError(f"{name}.stress gives {stress}. Return a 3 x 3 tensor in UFL, in 2D too.")
-    if _degrees(apply_algebra_lowering(stress), strain) - {1}:
-        raise InputError(
-            f"{name}.stress is not linear in the strain, and only linear laws can be solved. Give "
-            "a stress that acts with no strain as the problem's in_situ_stress."
-        )
+    return not (law.has_memory or _degrees(apply_algebra_lowering(stress), strain) - {1})
 
 
 def _degrees(expression: Expr, variable: Expr) -> set[float]:

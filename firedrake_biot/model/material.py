@@ -2,39 +2,18 @@
 
 from dataclasses import dataclass, fields, replace
 from math import inf
-from typing import Any, ClassVar, TypedDict
+from typing import ClassVar, TypedDict
 
 import numpy as np
 from typing_extensions import Unpack
 
 from firedrake_biot.errors import InputError
 from firedrake_biot.model.anisotropy import Anisotropic, bedded_stiffness
-from firedrake_biot.model.law import Law, check_law
-from firedrake_biot.model.ranges import range_fault
+from firedrake_biot.model.clay import Clay
+from firedrake_biot.model.flow_laws import CellState, StateFunction, follows_state
+from firedrake_biot.model.law import Law, is_linear
+from firedrake_biot.model.ranges import checked
 from firedrake_biot.model.values import Value, as_expression, as_numbers
-
-_CONDUCTING = ([(), (2, 2), (3, 3)], "a scalar, or a 2 x 2 or 3 x 3 tensor")
-_SHAPES: dict[str, tuple[list[Any], str]] = {
-    "permeability": _CONDUCTING,
-    "hydraulic_conductivity": _CONDUCTING,
-    "biot_coefficient": ([(), (3, 3)], "a scalar, or a 3 x 3 tensor, in 2D too"),
-    "stiffness": ([(6, 6)], "a 6 x 6 matrix in Voigt's order, in 2D too"),
-}
-
-
-def _checked(name: str, value: Value) -> Any:
-    """Check what can be checked without a mesh, and return a value fit for arithmetic."""
-    numbers = as_numbers(value)
-    operand: Any = as_expression(value, name) if numbers is None else numbers
-    shape = operand.ufl_shape if numbers is None else numbers.shape
-    shapes, wanted = _SHAPES.get(name, ([()], "a scalar"))
-    if shape not in shapes:
-        raise InputError(f"{name} is {value!r}, of shape {shape}. Give {wanted}.")
-    if numbers is None:
-        return operand
-    if fault := range_fault(name, numbers[None]):
-        raise InputError(fault)
-    return numbers if shape else float(numbers)
 
 
 class _Shared(TypedDict, total=False):
@@ -44,9 +23,10 @@ class _Shared(TypedDict, total=False):
 
 
 class _Fluid(_Shared, total=False):
-    permeability: Value
-    viscosity: Value
+    permeability: Value | StateFunction
+    viscosity: Value | StateFunction
     biot_modulus: Value
+    fluid_content: StateFunction
 
 
 class _Solid(_Shared, total=False):
@@ -60,7 +40,9 @@ class Material:
     """A saturated porous medium, in any consistent units.
 
     Each property is a number, a Constant, a Function or a UFL expression. The solver uses its mean
-    over each cell, and follows later changes to Constants and Functions.
+    over each cell, and follows later changes to Constants and Functions. `permeability` and
+    `viscosity` may also be functions that take a state and return UFL. A state has the `pressure`,
+    `strain`, `volumetric_strain` and `effective_stress` of a cell.
 
     Parameters
     ----------
@@ -77,25 +59,42 @@ class Material:
     density, fluid_density
         The density of the saturated medium and of the fluid. Only gravity needs them.
     law
-        A `Law`, for a solid that is not isotropic.
+        A `Law`, for a solid that is not isotropic or not linear.
+    fluid_content
+        A function of the state, in place of `biot_modulus`: the fluid in a unit of volume.
     """
 
     youngs_modulus: Value
     poisson_ratio: Value
-    permeability: Value
-    viscosity: Value
+    permeability: Value | StateFunction
+    viscosity: Value | StateFunction
     biot_coefficient: Value = 1.0
     biot_modulus: Value = inf
     density: Value = 0.0
     fluid_density: Value = 0.0
     law: Law | None = None
+    fluid_content: StateFunction | None = None
     is_porous: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         for name in PROPERTIES:
-            object.__setattr__(self, name, _checked(name, getattr(self, name)))
+            if not (name in FLOW and follows_state(getattr(self, name))):
+                object.__setattr__(self, name, checked(name, getattr(self, name)))
         if self.law is not None:
-            check_law(self.law)
+            is_linear(self.law)
+        if self.fluid_content is not None:
+            if not follows_state(self.fluid_content):
+                raise InputError(
+                    f"fluid_content is {self.fluid_content!r}. Give a function of the state."
+                )
+            if not (isinstance(self.biot_modulus, float) and self.biot_modulus == inf):
+                raise InputError("fluid_content takes the place of biot_modulus. Give only one.")
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether nothing in it follows the state."""
+        properties = (self.permeability, self.viscosity, self.fluid_content)
+        return not any(map(follows_state, properties)) and (self.law is None or is_linear(self.law))
 
     @staticmethod
     def solid(*, youngs_modulus: Value, poisson_ratio: Value, density: Value = 0.0) -> "Material":
@@ -119,8 +118,8 @@ class Material:
         cls, *, lame_lambda: Value, shear_modulus: Value, **others: Unpack[_Fluid]
     ) -> "Material":
         """Build a material from the drained Lamé constants and the other usual properties."""
-        lame = _checked("lame_lambda", lame_lambda)
-        shear = _checked("shear_modulus", shear_modulus)
+        lame = checked("lame_lambda", lame_lambda)
+        shear = checked("shear_modulus", shear_modulus)
         return cls.from_bulk_and_shear(
             bulk_modulus=lame + 2 * shear / 3, shear_modulus=shear, **others
         )
@@ -133,8 +132,8 @@ class Material:
 
         The bulk modulus is the three-dimensional one, in plane strain too.
         """
-        bulk = _checked("bulk_modulus", bulk_modulus)
-        shear = _checked("shear_modulus", shear_modulus)
+        bulk = checked("bulk_modulus", bulk_modulus)
+        shear = checked("shear_modulus", shear_modulus)
         return cls(
             youngs_modulus=9 * bulk * shear / (3 * bulk + shear),
             poisson_ratio=(3 * bulk - 2 * shear) / (6 * bulk + 2 * shear),
@@ -149,7 +148,7 @@ class Material:
         shears. It is taken at the centroid of each cell. `youngs_modulus` and `poisson_ratio`
         become those of its mean over all orientations.
         """
-        law = Anisotropic(_checked("stiffness", stiffness))
+        law = Anisotropic(checked("stiffness", stiffness))
         bulk, shear = law.nearest_isotropic()
         nearest = cls.from_bulk_and_shear(bulk_modulus=bulk, shear_modulus=shear, **others)
         return replace(nearest, law=law)
@@ -183,20 +182,62 @@ class Material:
             permeability and the Biot coefficient stay in the mesh's own axes.
         """
         stiffness = bedded_stiffness(
-            parallel=_checked("youngs_modulus", youngs_modulus),
-            normal=_checked("axial_youngs_modulus", axial_youngs_modulus),
-            in_bed_ratio=_checked("poisson_ratio within the beds", poisson_ratio),
-            normal_ratio=_checked("axial_poisson_ratio", axial_poisson_ratio),
-            normal_shear=_checked("axial_shear_modulus", axial_shear_modulus),
+            parallel=checked("youngs_modulus", youngs_modulus),
+            normal=checked("axial_youngs_modulus", axial_youngs_modulus),
+            in_bed_ratio=checked("poisson_ratio within the beds", poisson_ratio),
+            normal_ratio=checked("axial_poisson_ratio", axial_poisson_ratio),
+            normal_shear=checked("axial_shear_modulus", axial_shear_modulus),
             axis=axis,
         )
         return cls.from_stiffness(stiffness, **others)
 
     @classmethod
+    def from_compression_index(
+        cls,
+        *,
+        compression_index: Value,
+        recompression_index: Value,
+        void_ratio: Value,
+        poisson_ratio: Value,
+        overconsolidation_ratio: Value = 1.0,
+        stress_floor: float = 1e3,
+        **others: Unpack[_Fluid],
+    ) -> "Material":
+        """Build a clay that stiffens as it is squeezed, with the other usual properties.
+
+        It starts from the problem's `in_situ_stress`, or from `equilibrate`.
+        It never fails in shear.
+
+        Parameters
+        ----------
+        compression_index, recompression_index
+            The fall of the void ratio as the mean effective stress p' rises tenfold: beyond the
+            largest p' so far, and below it.
+        void_ratio
+            That at the start.
+        poisson_ratio
+            It gives the shear modulus from the bulk modulus.
+        overconsolidation_ratio
+            The largest p' so far, over that at the start.
+        stress_floor
+            Below this p' the clay gets no softer. It is 1 kPa in SI.
+        """
+        law = Clay(
+            compression_index=compression_index,
+            recompression_index=recompression_index,
+            void_ratio=void_ratio,
+            overconsolidation_ratio=overconsolidation_ratio,
+            stress_floor=stress_floor,
+        )
+        ratio = checked("poisson_ratio", poisson_ratio)
+        softest = 3 * (1 - 2 * ratio) * law.least_bulk_modulus
+        return cls(youngs_modulus=softest, poisson_ratio=ratio, law=law, **others)
+
+    @classmethod
     def from_hydraulic_conductivity(
         cls,
         *,
-        hydraulic_conductivity: Value,
+        hydraulic_conductivity: Value | StateFunction,
         fluid_unit_weight: Value,
         viscosity: Value = 1.0,
         **others: Unpack[_Solid],
@@ -205,8 +246,14 @@ class Material:
 
         `fluid_unit_weight` is 9810 N/m³ for water. The viscosity cancels from every result.
         """
-        conductivity = _checked("hydraulic_conductivity", hydraulic_conductivity)
-        ratio = _checked("viscosity", viscosity) / _checked("fluid_unit_weight", fluid_unit_weight)
+        ratio = checked("viscosity", viscosity) / checked("fluid_unit_weight", fluid_unit_weight)
+        if follows_state(law := hydraulic_conductivity):
+
+            def permeability(state: CellState) -> Value:
+                return ratio * as_expression(law(state), "hydraulic_conductivity")
+
+            return cls(permeability=permeability, viscosity=viscosity, **others)
+        conductivity = checked("hydraulic_conductivity", hydraulic_conductivity)
         if not isinstance(ratio, float):
             conductivity = as_expression(conductivity, "hydraulic_conductivity")
         return cls(permeability=conductivity * ratio, viscosity=viscosity, **others)
@@ -217,8 +264,8 @@ class Material:
         *,
         youngs_modulus: Value,
         poisson_ratio: Value,
-        permeability: Value,
-        viscosity: Value,
+        permeability: Value | StateFunction,
+        viscosity: Value | StateFunction,
         porosity: Value,
         fluid_compressibility: Value,
         **others: Unpack[_Shared],
@@ -227,14 +274,14 @@ class Material:
 
         The storage is 1/M = n c_f + (alpha - n) (1 - alpha) / K, with K the drained bulk modulus.
         """
-        alpha = _checked("biot_coefficient", others.get("biot_coefficient", 1.0))
+        alpha = checked("biot_coefficient", others.get("biot_coefficient", 1.0))
         if np.shape(alpha) if as_numbers(alpha) is not None else alpha.ufl_shape:
             raise InputError("from_porosity takes a scalar biot_coefficient. Give a biot_modulus.")
-        pores = _checked("porosity", porosity)
-        bulk = _checked("youngs_modulus", youngs_modulus) / (
-            3 - 6 * _checked("poisson_ratio", poisson_ratio)
+        pores = checked("porosity", porosity)
+        bulk = checked("youngs_modulus", youngs_modulus) / (
+            3 - 6 * checked("poisson_ratio", poisson_ratio)
         )
-        storage = pores * _checked("fluid_compressibility", fluid_compressibility)
+        storage = pores * checked("fluid_compressibility", fluid_compressibility)
         storage += (alpha - pores) * (1 - alpha) / bulk
         return cls(
             youngs_modulus=youngs_modulus,
@@ -256,4 +303,7 @@ class _Dry(Material):
         )
 
 
-PROPERTIES = tuple(field.name for field in fields(Material) if field.name != "law")
+PROPERTIES = tuple(each.name for each in fields(Material) if each.default is not None)
+"""The names of those that have a value in each cell."""
+FLOW = ("permeability", "viscosity")
+"""Those of them that may follow the state."""

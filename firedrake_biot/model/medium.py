@@ -24,6 +24,7 @@ from firedrake_biot.mesh.tags import cell_tags
 from firedrake_biot.model.geometry import Geometry, resized
 from firedrake_biot.model.law import Coefficients, Moduli, isotropic_stiffness, voigt_stress
 from firedrake_biot.model.material import PROPERTIES, Material
+from firedrake_biot.model.nonlinear import NonlinearLaws
 from firedrake_biot.model.pieces import Pieces
 from firedrake_biot.model.ranges import out_of_plane_fault, range_fault
 from firedrake_biot.model.values import (
@@ -65,6 +66,9 @@ class Medium:
         The 6 x 6 matrix of the materials' laws, or None if all have the isotropic one.
     is_porous, has_solid
         Whether each cell has pores, the halo included, and whether any material has none.
+    laws
+        Those of the materials that follow the state, or None. Everything else here is linear: for
+        such materials it has the values that a solver last gave to their stand-ins.
     """
 
     def __init__(
@@ -74,6 +78,10 @@ class Medium:
         self._cell_space = with_connected_halo(FunctionSpace(mesh, "DG", 0))
         with_connected_halo(mesh.coordinates.function_space())  # detectors of change exchange it
         self._materials, self._material_index = self._assign(materials)
+        self.laws: NonlinearLaws | None = None
+        if not all(material.is_linear for material in self._materials):
+            self.laws = NonlinearLaws(mesh, self._materials, self._material_index)
+            self._materials = self.laws.stand_ins
         porous = np.array([material.is_porous for material in self._materials])
         self.is_porous, self.has_solid = porous[self._material_index], not porous.all()
         names = (name.replace("biot_modulus", "storage") for name in PROPERTIES)

@@ -133,7 +133,13 @@ class BiotProblem(Body):
         self._check_gravity()
         for condition in self.bcs:
             condition.check(self.mesh)
-        for part in filter(None, [*self._edged, self._well_source, self.drains, self.bores]):
+        for part in filter(None, [*self._edged, self._well_source]):
+            part.update()
+        self.update_outlets()
+
+    def update_outlets(self) -> None:
+        """Bring the drains and the bores to the present data and permeability."""
+        for part in filter(None, [self.drains, self.bores]):
             part.update()
 
     def set_clock(self, time: float, after_jump: bool) -> None:
@@ -186,6 +192,8 @@ class BiotProblem(Body):
             raise InputError(
                 "The problem is axisymmetric, which bilinear_form is not. Solve it with BiotSolver."
             )
+        if self.medium.laws is not None:
+            raise InputError("The problem has a nonlinear material. Solve it with BiotSolver.")
         bores = [] if self.bores is None else self.bores.completions
         for part in [*(each for each in self.bcs if each.needs_solver), *bores]:
             raise InputError(
@@ -213,6 +221,7 @@ class BiotProblem(Body):
             *(each for well in self.wells for each in well.expressions()),
             *(each for condition in self.bcs for each in condition.expressions(self.mesh)),
             *self.medium.expressions(),
+            *(() if self.medium.laws is None else self.medium.laws.expressions()),
         ]
 
     def _check_conditions(self) -> None:

@@ -2,9 +2,12 @@
 
 from collections.abc import Callable
 from math import inf
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from firedrake_biot.errors import InputError
+from firedrake_biot.model.values import as_expression, as_numbers
 
 
 class _Range(NamedTuple):
@@ -38,7 +41,41 @@ _RANGES = {
     "fluid_unit_weight": _POSITIVE,
     "porosity": _FRACTION,
     "fluid_compressibility": _NOT_NEGATIVE,
+    "storage": _Range(_NOT_NEGATIVE.holds, "finite and not negative: it is the content's slope"),
+    "compression_index": _POSITIVE,
+    "recompression_index": _POSITIVE,
+    "change_index": _POSITIVE,
+    "void_ratio": _POSITIVE,
+    "overconsolidation_ratio": _Range(lambda x: (x >= 1) & (x < inf), "finite and at least 1"),
+    "stress_floor": _POSITIVE,
 }
+_CONDUCTING = ([(), (2, 2), (3, 3)], "a scalar, or a 2 x 2 or 3 x 3 tensor")
+_SHAPES: dict[str, tuple[list[Any], str]] = {
+    "permeability": _CONDUCTING,
+    "hydraulic_conductivity": _CONDUCTING,
+    "biot_coefficient": ([(), (3, 3)], "a scalar, or a 3 x 3 tensor, in 2D too"),
+    "stiffness": ([(6, 6)], "a 6 x 6 matrix in Voigt's order, in 2D too"),
+}
+
+
+def checked(name: str, value: Any) -> Any:
+    """Check what can be checked without a mesh, and return a value fit for arithmetic."""
+    numbers = as_numbers(value)
+    operand: Any = as_expression(value, name) if numbers is None else numbers
+    shape = operand.ufl_shape if numbers is None else numbers.shape
+    check_shape(name, value, shape)
+    if numbers is None:
+        return operand
+    if fault := range_fault(name, numbers[None]):
+        raise InputError(fault)
+    return numbers if shape else float(numbers)
+
+
+def check_shape(name: str, value: object, shape: tuple[int, ...]) -> None:
+    """Raise an error unless a property may have the shape that its value has."""
+    shapes, wanted = _SHAPES.get(name, ([()], "a scalar"))
+    if shape not in shapes:
+        raise InputError(f"{name} is {value!r}, of shape {shape}. Give {wanted}.")
 
 
 def range_fault(name: str, values: np.ndarray) -> str | None:

@@ -56,12 +56,14 @@ class Recorder:
         if np.array_equal(self.history.times[-1:], [self._solver.time]):
             self._write(write)
         else:
-            self.record(0, write)
+            self.record(0, 0, write)
 
-    def record(self, iterations: int, write: bool) -> None:
+    def record(self, iterations: int, newton_iterations: int, write: bool) -> None:
         """Add a row to the history, and a frame to the series if `write`."""
         solver = self._solver
         row: dict[str, ArrayLike] = {"iterations": iterations}
+        if solver.problem.medium.laws is not None:
+            row["newton_iterations"] = newton_iterations
         for name, point in self._probes.items():
             row |= {f"{name} {field}": value for field, value in solver.probe(point).items()}
         if self._monitor is not None and isinstance(values := self._monitor(solver), Mapping):

@@ -32,7 +32,7 @@ from firedrake_biot.simulation import restart
 from firedrake_biot.simulation.recorder import Monitor, Recorder
 from firedrake_biot.simulation.results.reactions import boundary_force
 from firedrake_biot.simulation.results.state import Moment, State
-from firedrake_biot.simulation.stepping.balance import MassBalance, mass_balance
+from firedrake_biot.simulation.stepping.balance import MassBalance
 from firedrake_biot.simulation.stepping.schedule import Schedule
 from firedrake_biot.simulation.stepping.schemes import SCHEMES
 from firedrake_biot.simulation.stepping.step_system import Settings
@@ -87,7 +87,9 @@ class BiotSolver(FixedAttributes):
         prefix = "biot" if options_prefix is None else options_prefix.removesuffix("_")
         prefix = prefix and f"{prefix}_"
         Z, flat_share = state.unknowns.function_space(), problem.cell_drag.flat_share()
-        configuration = merge_parameters(solver_parameters, prefix, Z, flat_share)
+        configuration = merge_parameters(
+            solver_parameters, prefix, Z, flat_share, is_linear=state.response is None
+        )
         self._settings = Settings(prefix, configuration)
         self._stepper = Stepper(state, self._settings, SCHEMES[scheme])
         self._doubts_time = problem.inherits_time
@@ -113,6 +115,11 @@ class BiotSolver(FixedAttributes):
         return self._stepper.equations.system.ksp
 
     @property
+    def snes(self) -> PETSc.SNES:
+        """The solver around `ksp`. With a nonlinear material, it works in scaled unknowns."""
+        return self._stepper.equations.system.snes
+
+    @property
     def iterations(self) -> int:
         """The Krylov iterations of the last step. If it took several solves, the most of any."""
         return self._stepper.iterations
@@ -120,6 +127,11 @@ class BiotSolver(FixedAttributes):
     @iterations.setter
     def iterations(self, count: int) -> None:
         self._stepper.iterations = count
+
+    @property
+    def newton_iterations(self) -> int:
+        """The same of Newton's method, or zero. All its Krylov iterations count as one solve's."""
+        return self._stepper.newton_iterations
 
     @property
     def time(self) -> float:
@@ -165,7 +177,8 @@ class BiotSolver(FixedAttributes):
     ) -> History:
         """Step to the time `end`, landing on `times`, `output_times` and the load tables' times.
 
-        If it fails or is interrupted, the solver stays at the last step that it completed.
+        A step in which Newton's method fails is cut into shorter ones. If the run fails or is
+        interrupted, the solver stays at the last step that it completed.
 
         Parameters
         ----------
@@ -195,7 +208,8 @@ class BiotSolver(FixedAttributes):
         Returns
         -------
         History
-            A row for the start and for each step, with its "iterations".
+            A row for the start and for each step, with its "iterations", and with a nonlinear
+            material its "newton_iterations".
         """
         corners = (time for table in self.problem.tables for time in table.times)
         schedule = Schedule(self.time, end, dt, times, tolerance, output_times, corners)
@@ -204,7 +218,9 @@ class BiotSolver(FixedAttributes):
         recorder.start(schedule.is_output(self.time))
         with Progress(self.time, schedule.end, comm=self.problem.mesh.comm, show=progress) as bar:
             for _ in self._stepper.steps(schedule):
-                recorder.record(self.iterations, schedule.is_output(self.time))
+                recorder.record(
+                    self.iterations, self.newton_iterations, schedule.is_output(self.time)
+                )
                 bar.update(self.time, self.iterations)
         return recorder.history
 
@@ -237,9 +253,7 @@ class BiotSolver(FixedAttributes):
         It is zero if no step led to the state. Ask for it before you change a Constant of the
         loads or the material.
         """
-        if self._stepper.last_step is None:
-            raise InputError("The last call failed, and left no balance. Take a step, then ask.")
-        return mass_balance(self.problem, self._stepper.last_step)
+        return self._stepper.mass_balance()
 
     def save(self, path: StrPath) -> None:
         """Write a checkpoint. An earlier file stays whole until the new one is complete."""

@@ -59,6 +59,23 @@ _SAY_WHEN_TO_FAIL = re.compile(
     r"(scaled_)?(ksp|snes)_(max_it|convergence_test|converged_maxits|error_if_not_converged)$"
 )
 
+_NEWTON: Parameters = {
+    "snes_rtol": 1e-8,
+    "snes_stol": 0,
+    "snes_max_it": 50,
+    "snes_max_linear_solve_fail": 3,
+    "ksp_gmres_restart": 200,
+    "ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded",
+}
+# Eisenstat and Walker's tolerance, with the power that keeps the convergence quadratic.
+_FORCING: Parameters = {
+    "snes_ksp_ew": True,
+    "snes_ksp_ew_alpha": 2,
+    "snes_ksp_ew_gamma": 0.3,
+    "snes_ksp_ew_rtol0": 1e-2,
+    "snes_ksp_ew_rtolmax": 1e-2,
+}
+
 
 @dataclass(frozen=True)
 class Configuration:
@@ -102,7 +119,11 @@ def _known_types(kind: type) -> list[str]:
 
 
 def merge_parameters(
-    given: Mapping[str, Any] | str | None, prefix: str, space: WithGeometry, flat_share: float = 0
+    given: Mapping[str, Any] | str | None,
+    prefix: str,
+    space: WithGeometry,
+    flat_share: float = 0,
+    is_linear: bool = True,
 ) -> Configuration:
     """Return the options in force, once they have been checked.
 
@@ -136,14 +157,33 @@ def merge_parameters(
         require_hierarchy(mesh)
     _check_words(parameters | chosen, chosen, prefix)
     _check_preconditioners(parameters | chosen, prefix)
-    ignored = _ignored(parameters | chosen, chosen, prefix)
+    checkable = [key for key in chosen if is_linear or not key.startswith("snes_")]
+    ignored = _ignored(parameters | chosen, checkable, prefix)
     chosen = {key: value for key, value in chosen.items() if key not in ignored}
     parameters |= chosen
-    _check_stopping(parameters, prefix)
+    if is_linear:  # Newton's method checks every answer itself, in the scaled norm
+        _check_stopping(parameters, prefix)
     may_fall_back = parameters["preset"] == "multigrid" and not any(
         key in _REPLACE_THE_SOLVER or _SAY_WHEN_TO_FAIL.match(key) for key in chosen
     )
     return Configuration(parameters, frozenset(chosen) - _READ_BY_FIREDRAKE, ignored, may_fall_back)
+
+
+def newton_parameters(options: Configuration) -> Parameters:
+    """The options in force, for a SNES whose equations are scaled already."""
+    parameters = dict(options.parameters)
+    if parameters["ksp_type"] == "python":
+        del parameters["ksp_python_type"]
+        parameters["ksp_type"] = "fgmres"
+    if "ksp_max_it" not in options.changed:  # even a factorisation only approximates the Jacobian
+        parameters["ksp_max_it"] = solver_parameters()["ksp_max_it"]
+    inner = {
+        key.removeprefix("scaled_"): parameters[key]
+        for key in options.changed
+        if key.startswith("scaled_")
+    }
+    forcing = {} if "ksp_rtol" in options.changed | inner.keys() else _FORCING
+    return _NEWTON | forcing | parameters | inner
 
 
 def _implied_preset(chosen: Parameters) -> str | None:

@@ -159,16 +159,6 @@ def test_an_axis_that_varies_and_an_isotropic_layer():
     assert_close(top[0] + left[1] - top[1], slip, 0.05)
 
 
-class Cubic(biot.Law):
-    def stress(self, strain, moduli):
-        return super().stress(strain, moduli) * (1 + fd.tr(strain) ** 2)
-
-
-class Prestressed(biot.Law):
-    def stress(self, strain, moduli):
-        return super().stress(strain, moduli) - fd.Identity(3)
-
-
 class Unstable(biot.Law):
     def stress(self, strain, moduli):
         return super().stress(strain, moduli) - 9 * fd.tr(strain) * fd.Identity(3)
@@ -191,10 +181,8 @@ REFUSED = {
     "not zero": lambda: biot.Material.transversely_isotropic(**BEDS, axis=(0, 0), **FLUID),
     "biot_coefficient.*out of its plane": lambda: biot.Material(**SOIL, biot_coefficient=ASKEW),
     "between 0 and 1 in all": lambda: biot.Material(**SOIL, biot_coefficient=2 * ASKEW),
-    "Cubic.stress is not linear": lambda: biot.Material(**SOIL, law=Cubic()),
-    "in_situ_stress": lambda: biot.Material(**SOIL, law=Prestressed()),
     "stiffness.*not positive": lambda: biot.Material(**SOIL, law=Unstable()),
-    "instance of a subclass": lambda: biot.Material(**SOIL, law=Cubic),
+    "instance of a subclass": lambda: biot.Material(**SOIL, law=Unstable),
 }
 
 

@@ -27,6 +27,8 @@ class Plates:
     ----------
     bcs
         The conditions that hold the plates where they are.
+    motions
+        A basis of the plates' motions that their forces decide, as states.
     levels
         The pressure modes that the plates confine. Their amounts are unknown too.
     """
@@ -50,9 +52,9 @@ class Plates:
         if rigid_modes:
             rigid = np.array([self._positions(mode) for mode in rigid_modes])
             motions = mesh.comm.bcast(null_space(np.where(abs(rigid) < 1e-7, 0, rigid), 1e-7).T)
-        self._motions = motions
-        self._tests = [Function(Z) for _ in motions]
-        for motion, test in zip(motions, self._tests, strict=True):
+        self._amounts = motions
+        self.motions = [Function(Z) for _ in motions]
+        for motion, test in zip(motions, self.motions, strict=True):
             self._place(motion)
             for bc in self.bcs:
                 bc.apply(test)
@@ -64,17 +66,17 @@ class Plates:
         self._place(self._held_at)
 
     def imbalance(self) -> np.ndarray:
-        if not (tests := self._tests + self.levels):
+        if not (tests := self.motions + self.levels):
             return np.empty(0)
         residual = self._residual()
         return np.array([pairing(residual, test) for test in tests])
 
     def disturbances(self, solve: Callable[[], None]) -> Iterator[None]:
         mesh = self._medium.mesh
-        force, size = abs(self.imbalance()[: len(self._tests)]).max(initial=0), diameter(mesh)
+        force, size = abs(self.imbalance()[: len(self.motions)]).max(initial=0), diameter(mesh)
         shear = mesh.comm.allreduce(self._medium.arrays().shear.max(initial=0), MPI.MAX)
         strain = 1 + force / (shear * size ** (mesh.geometric_dimension - 1))
-        for motion in self._motions:
+        for motion in self._amounts:
             self._place(self._held_at + strain * size * motion)
             solve()
             yield

@@ -25,8 +25,8 @@ class PressureModes:
     ----------
     modes
         That of each such piece, as a state.
-    on_plates
-        A basis of the sums of them that the forces on the rigid plates decide. The rest float.
+    on_plates, floating
+        A basis of the sums of them that the forces on the rigid plates decide, and of the rest.
     """
 
     def __init__(
@@ -50,6 +50,7 @@ class PressureModes:
             decided, self._floating = mesh.comm.bcast((decided, floating @ units))
         self.modes = [self._add(Function(Z), weights) for weights in units]
         self.on_plates = [self._add(Function(Z), weights) for weights in decided]
+        self.floating = [self._add(Function(Z), weights) for weights in self._floating]
 
     @classmethod
     def find(

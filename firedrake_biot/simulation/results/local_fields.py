@@ -2,14 +2,25 @@
 
 from functools import cached_property
 from math import factorial
+from typing import NamedTuple
 
 import numpy as np
 from firedrake import Function
 
 from firedrake_biot.model.cells import Cells, in_3d
 from firedrake_biot.model.drag import DragShape, plain_bulge
-from firedrake_biot.model.law import fluid_content
+from firedrake_biot.model.law import VOIGT_INDEX, fluid_content
 from firedrake_biot.model.problem import BiotProblem
+
+
+class Excess(NamedTuple):
+    """What nonlinear laws give in each owned cell beyond the linear medium.
+
+    The stress is in Voigt's order, and the fluid content is that of a unit of volume.
+    """
+
+    stress: np.ndarray
+    content: np.ndarray
 
 
 class LocalDisplacement:
@@ -61,9 +72,10 @@ class LocalFields:
         state: Function,
         kept_stress: Function | None = None,
         flowing: bool = True,
+        excess: Excess | None = None,
     ) -> None:
         self._problem, self.cells, self.flowing = problem, cells, flowing
-        self._kept_stress = kept_stress
+        self._kept_stress, self._excess = kept_stress, excess
         self._u, self._w, self._p = state.subfunctions
         self._material = problem.medium.arrays()
         self.pressure = self._p.dat.data_ro[cells.indices]
@@ -92,7 +104,10 @@ class LocalFields:
         else:
             swelling = (medium.biot_tensors(cells.indices) * self.displacement.strain()).sum((1, 2))
         storage = self._material.storage[cells.indices]
-        return fluid_content(swelling, self.pressure, storage) * cells.volumes
+        content = fluid_content(swelling, self.pressure, storage)
+        if self._excess is not None:
+            content += self._excess.content[cells.indices]
+        return content * cells.volumes
 
     @cached_property
     def _resistivity(self) -> np.ndarray:
@@ -138,6 +153,13 @@ class LocalFields:
         """The mean pressure. In a flat cell Darcy's law carries `pressure` to the centroid."""
         return self.pressure - (self._drag.offset * self._resistance).sum(axis=1)
 
+    def facet_drags(self) -> np.ndarray:
+        """The cell's `drag_matrices` times its `outflows`: the fall in pressure to each facet."""
+        cells, resistance = self.cells, self._resistance
+        across = np.einsum("cfi,ci->cf", cells.flow.offsets, resistance) / cells.dim
+        inside = (self._drag.offset * resistance).sum(axis=1) + self._drag.bulge * self._divergence
+        return inside[:, None] - across
+
     def facet_pressures(self) -> np.ndarray:
         """The pressure in the middle of each facet. Where a condition gives one, this is it."""
         cells = self.cells
@@ -163,6 +185,8 @@ class LocalFields:
         stress = problem.medium.stress(self.displacement.strain(), indices)
         if self._kept_stress is not None:
             stress += self._kept_stress.dat.data_ro[indices]
+        if self._excess is not None:
+            stress += self._excess.stress[indices][:, VOIGT_INDEX]
         if problem.in_situ_stress is not None:
             stress += in_3d(problem.medium.cell_values(problem.in_situ_stress)[indices])
         return stress

@@ -1,5 +1,6 @@
 """The state of a solver, and what can be asked of it. All ranks must make each call."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,12 +13,14 @@ from firedrake_biot.mesh.tags import FACET_LABEL, Ids, boundary_tags, describe_t
 from firedrake_biot.model.bores import Bore
 from firedrake_biot.model.cells import Cells, Facets
 from firedrake_biot.model.location import Location
+from firedrake_biot.model.nonlinear import LawError
 from firedrake_biot.model.problem import BiotProblem
 from firedrake_biot.model.spaces import FIELDS, function_space, interpolate_displacement
 from firedrake_biot.model.values import Value, as_data, expire_halos, functions_in
 from firedrake_biot.simulation.results.kept_stress import KeptStress
-from firedrake_biot.simulation.results.local_fields import LocalFields
+from firedrake_biot.simulation.results.local_fields import Excess, LocalFields
 from firedrake_biot.simulation.results.pressures import ShownPressure, limited_pressure
+from firedrake_biot.simulation.results.response import Memory, Response
 
 
 @dataclass(frozen=True)
@@ -41,16 +44,58 @@ class Moment:
 
 
 class State:
-    """The unknowns of a problem at a `moment`, with any stress that `equilibrate` has `kept`."""
+    """The unknowns of a problem at a `moment`, with any stress that `equilibrate` has `kept`.
+
+    Attributes
+    ----------
+    response
+        That of the nonlinear materials, if there are any.
+    """
 
     def __init__(self, problem: BiotProblem) -> None:
         self.problem, self.moment = problem, Moment(problem.start_time)
-        self.kept: KeptStress | None = None
+        self._kept: KeptStress | None = None
         self.unknowns = Function(function_space(problem.mesh))
         for field, name in zip(self.unknowns.subfunctions, FIELDS, strict=True):
             field.rename(name)
         self.displacement, self.flux, _ = self.unknowns.subfunctions
         self.pressure = ShownPressure(problem, self.unknowns)
+        laws = problem.medium.laws
+        self.response = None if laws is None else Response(problem, laws)
+        with suppress(LawError):  # the user may yet set a state for which the laws hold
+            self.follow_laws()
+
+    @property
+    def kept(self) -> KeptStress | None:
+        """The stress that acts though it is no part of the unknowns."""
+        return self._kept
+
+    @kept.setter
+    def kept(self, kept: KeptStress | None) -> None:
+        self._kept = kept
+        if self.response is not None:
+            self.response.kept_stress = None if kept is None else kept.means
+
+    @property
+    def memory(self) -> Memory | None:
+        """That of the `response`."""
+        return None if self.response is None else self.response.memory
+
+    @memory.setter
+    def memory(self, memory: Memory | None) -> None:
+        if self.response is not None:
+            self.response.memory = memory or Memory.blank(self.problem.mesh)
+
+    def follow_laws(self, unknowns: Function | None = None) -> Excess | None:
+        """Bring any nonlinear materials to these unknowns, or to some others."""
+        if self.response is None:
+            return None
+        self.response.follow(self.unknowns if unknowns is None else unknowns)
+        return self.response.excess
+
+    def fields_of(self, unknowns: Function, cells: Cells) -> LocalFields:
+        """The flows and the fluid content that some other unknowns would have."""
+        return LocalFields(self.problem, cells, unknowns, excess=self.follow_laws(unknowns))
 
     def assign(self, displacement: Value | None, pressure: Value | None) -> None:
         """Take on the values that are given."""
@@ -78,13 +123,16 @@ class State:
         """Bring the loads to the state's time, and take up what the user wrote to the pressure."""
         self.problem.set_time(self.moment.time, after_jump=self.moment.after_jump)
         self.pressure.take_changes()
+        self._excess = self.follow_laws()
 
     def local(self, cells: Cells | None = None) -> LocalFields:
         """The fields in some cells, or in all."""
         self.refresh()
         cells = cells or self.problem.geometry.cells()
         kept = None if self.kept is None else self.kept.means
-        return LocalFields(self.problem, cells, self.unknowns, kept, self.moment.flowing)
+        return LocalFields(
+            self.problem, cells, self.unknowns, kept, self.moment.flowing, self._excess
+        )
 
     def probe(self, point: ArrayLike) -> dict[str, np.ndarray]:
         """The fields at a point."""

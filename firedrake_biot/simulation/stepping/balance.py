@@ -8,7 +8,7 @@ from firedrake import Function, FunctionSpace, TestFunction, assemble
 from firedrake_biot.model.cells import cell_function
 from firedrake_biot.model.problem import BiotProblem
 from firedrake_biot.model.values import is_zero
-from firedrake_biot.simulation.results.local_fields import LocalFields
+from firedrake_biot.simulation.results.state import State
 from firedrake_biot.simulation.stepping.schemes import Step
 
 
@@ -48,19 +48,21 @@ def injected_rates(problem: BiotProblem) -> np.ndarray:
     return assemble(problem.geometry.weighted(tested * problem.geometry.data_measure)).dat.data_ro
 
 
-def mass_balance(problem: BiotProblem, step: Step) -> MassBalance:
+def mass_balance(state: State, step: Step) -> MassBalance:
     """Return the balance of a step. It leaves the problem's data at the end of that step."""
+    problem = state.problem
     mesh, cells = problem.mesh, problem.geometry.cells()
     injected, outflow = np.zeros((2, len(cells.indices)))
-    start = end = LocalFields(problem, cells, step.start)
+    before = after = state.fields_of(step.start, cells).fluid_content()
     for stage in step.stages:
         problem.set_time(stage.time, after_jump=stage.duration == 0)
-        end = LocalFields(problem, cells, stage.state)
+        end = state.fields_of(stage.state, cells)
+        after = end.fluid_content()
         outflow += stage.duration * end.outflows.sum(axis=1)
         injected += stage.duration * injected_rates(problem)
         if problem.bores is not None:
             injected += stage.duration * problem.bores.inflows(stage.state.subfunctions[2])
-    stored = end.fluid_content() - start.fluid_content()
+    stored = after - before
     volumes = (stored, injected, outflow, stored + outflow - injected)
     named = zip(volumes, MassBalance._fields, strict=True)
     return MassBalance(*(cell_function(mesh, values, name) for values, name in named))

@@ -5,13 +5,13 @@ norm is that of the energy which the content stores, so no choice of units chang
 """
 
 from collections.abc import Mapping
+from typing import Self
 
 import numpy as np
 from firedrake import Function
 
 from firedrake_biot.model.cells import cell_function
-from firedrake_biot.model.problem import BiotProblem
-from firedrake_biot.simulation.results.local_fields import LocalFields
+from firedrake_biot.simulation.results.state import State
 from firedrake_biot.simulation.stepping.schemes import GAMMA, Step
 
 _SAFETY, _LEAST_GROWTH, _MOST_GROWTH, _MOST_SHRINKING = 0.85, 1.4, 5.0, 0.05
@@ -33,14 +33,22 @@ class StepControl:
         The largest change so far from `origin`, the state in which the control began.
     """
 
-    def __init__(self, problem: BiotProblem, state: Function) -> None:
-        self._problem, self._cells = problem, problem.geometry.cells()
+    def __init__(self, state: State) -> None:
+        problem = state.problem
+        self._state, self._cells = state, problem.geometry.cells()
         self.dt, self.scale = np.inf, 0.0
-        content, pressure = self._measure(state)
+        zeros = np.zeros(len(self._cells.indices))
         self.origin = {
-            "origin_content": cell_function(problem.mesh, content, "content"),
-            "origin_pressure": cell_function(problem.mesh, pressure, "pressure"),
+            "origin_content": cell_function(problem.mesh, zeros, "content"),
+            "origin_pressure": cell_function(problem.mesh, zeros, "pressure"),
         }
+
+    def begin(self) -> Self:
+        """Take the present state as the `origin`."""
+        measures = self._measure(self._state.unknowns)
+        for field, values in zip(self.origin.values(), measures, strict=True):
+            field.dat.data_wo[:] = values
+        return self
 
     @property
     def scalars(self) -> dict[str, float]:
@@ -79,11 +87,11 @@ class StepControl:
             self.dt = dt * min(factor, _MOST_GROWTH)
 
     def _measure(self, state: Function) -> tuple[np.ndarray, np.ndarray]:
-        local = LocalFields(self._problem, self._cells, state)
+        local = self._state.fields_of(state, self._cells)
         return local.fluid_content(), local.pressure
 
     def _norms(self, contents: list[np.ndarray], pressures: list[np.ndarray]) -> np.ndarray:
-        material, cells = self._problem.medium.arrays(), self._cells
+        material, cells = self._state.problem.medium.arrays(), self._cells
         storage = material.storage + material.alpha**2 / (material.lame + 2 * material.shear)
         capacity = storage[cells.indices] * cells.volumes
         stiffness = np.divide(1, capacity, out=np.zeros_like(capacity), where=capacity > 0)

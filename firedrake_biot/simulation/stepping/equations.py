@@ -1,7 +1,9 @@
 """The equations of one implicit step, with their plates and null spaces."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from firedrake import Cofunction, Constant, Function
@@ -74,9 +76,12 @@ class Equations:
 
     def _write_form(self) -> None:
         # With no flat cell the two drags are equal, and the plain one is far less work for UFL.
-        Z, problem = self.state.function_space(), self.problem
-        drag = "plain" if problem.cell_drag.flat_cells() is None else "adapted"
-        self._form = StepForm(Z, problem, self._dt, drag, stores_fluid=self.kind != "steady")
+        Z, drag = self.state.function_space(), "adapted" if self._may_be_flat() else "plain"
+        self._form = StepForm(Z, self.problem, self._dt, drag, stores_fluid=self.kind != "steady")
+        vars(self).pop("_unconstrained", None)
+
+    def _may_be_flat(self) -> bool:
+        return self.problem.cell_drag.flat_cells() is not None
 
     def _place_plates(self, rigid: RigidMotions) -> None:
         self._rigid, self._plates, self._bcs = rigid, None, self._strong_bcs
@@ -88,7 +93,7 @@ class Equations:
         Z, undrained = self.state.function_space(), self.kind == "undrained"
         return PressureModes.find(self.problem, Z, self._supports, undrained)
 
-    def _create_system(self) -> StepSystem:
+    def _create_system(self) -> Any:
         Z = self.state.function_space()
         if self._plates is not None:
             self._plates.levels = [] if self._pressure is None else self._pressure.on_plates
@@ -112,7 +117,6 @@ class Equations:
 
     @cached_property
     def _unconstrained(self) -> BiotSystem:
-        """For the rows of the solid and of the mass balance, which no drag changes."""
         return BiotSystem(self._form.linearisation, (), {})
 
     def action(self, state: Function) -> Cofunction:
@@ -149,10 +153,7 @@ class Equations:
         """
         self._dt.assign(dt)
         self._follow_changes()
-        held: list[HeldUnknowns] = [
-            each for each in (self._plates, self._heads) if each is not None
-        ]
-        for unknowns in held:
+        for unknowns in self._held():
             unknowns.hold()
         self._update_loads()
         state, rigid, pressure = self.state, self._rigid, self._pressure
@@ -165,6 +166,33 @@ class Equations:
             mean_pressure = floating.mean_pressure(state)
             self._check_inflow(floating, dt)
 
+        iterations = self._solve_system()
+        if self.problem.medium.has_solid:
+            state.dat[2].data[~self.problem.medium.is_porous[: state.dat[2].data.size]] = 0
+        if rigid.modes:
+            rigid.restore(state, mean_motion)
+        if floating is not None:
+            floating.restore(state, mean_pressure)
+        return iterations
+
+    @contextmanager
+    def starting_beyond(self, stage: Function, factor: float) -> Iterator[None]:
+        """Let solves start from `previous`, plus a multiple of the way from there to a stage."""
+        origin = self._previous.copy(deepcopy=True)
+        try:
+            add_multiple(self._previous, -factor, origin)
+            add_multiple(self._previous, factor, stage)
+            yield
+        finally:
+            self._previous.assign(origin)
+
+    def finish_step(self) -> None:
+        """Make the state that was last solved for a part of the materials' past."""
+
+    def _held(self) -> list[HeldUnknowns]:
+        return [each for each in (self._plates, self._heads) if each is not None]
+
+    def _solve_system(self) -> int:
         counts = [self.system.solve()]
 
         def solve_again() -> None:
@@ -172,17 +200,10 @@ class Equations:
             self._subtract_kept_forces()
             counts.append(self.system.solve())
 
-        if held:
+        if held := self._held():
             if self._operator.changed():
                 self._superposition.forget()
             self._superposition.release(held, solve_again)
-
-        if self.problem.medium.has_solid:
-            state.dat[2].data[~self.problem.medium.is_porous[: state.dat[2].data.size]] = 0
-        if rigid.modes:
-            rigid.restore(state, mean_motion)
-        if floating is not None:
-            floating.restore(state, mean_pressure)
         return max(counts)
 
     def _follow_changes(self) -> None:
@@ -200,8 +221,7 @@ class Equations:
                 self.system = self._create_system()
         if material is not self._material:
             before, self._pressure = self._pressure, self._find_pressure_modes()
-            is_flat = self.problem.cell_drag.flat_cells() is not None
-            if has_flattened := is_flat and self._form.drag == "plain":
+            if has_flattened := self._may_be_flat() and self._form.drag == "plain":
                 self._write_form()
             if has_flattened or before is not None or self._pressure is not None:
                 self.system = self._create_system()

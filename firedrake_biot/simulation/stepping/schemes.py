@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 from firedrake import Function
 
-from firedrake_biot.simulation.constraints.arithmetic import add_multiple
 from firedrake_biot.simulation.stepping.equations import Equations
 
 GAMMA = 1 - 0.5**0.5
@@ -40,18 +39,14 @@ def sdirk2(equations: Equations, start: Function, time: float, dt: float) -> Ste
 
     It needs no flux at the start, so a load that has just jumped does it no harm.
     """
-    problem, state, origin = equations.problem, equations.state, start.copy(deepcopy=True)
+    problem, state = equations.problem, equations.state
     early = time - (1 - GAMMA) * dt
     problem.set_time(early)
     iterations = equations.solve(GAMMA * dt)
     first = Stage(state.copy(deepcopy=True), early, (1 - GAMMA) * dt)
     problem.set_time(time)
-    try:
-        add_multiple(start, -(1 - GAMMA) / GAMMA, origin)
-        add_multiple(start, (1 - GAMMA) / GAMMA, state)
+    with equations.starting_beyond(first.state, (1 - GAMMA) / GAMMA):
         iterations = max(iterations, equations.solve(GAMMA * dt))
-    finally:
-        start.assign(origin)
     return Step(start, (first, Stage(state, time, GAMMA * dt)), iterations)
 
 

@@ -1,9 +1,7 @@
 """The linear solve of one time step."""
 
-import re
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -23,7 +21,7 @@ from firedrake.petsc import PETSc
 from firedrake.solving_utils import KSPReasons
 
 from firedrake_biot._compat import used_options
-from firedrake_biot.errors import BiotError, ConvergenceError, InputError
+from firedrake_biot.errors import ConvergenceError
 from firedrake_biot.model.forms import StepForm
 from firedrake_biot.model.spaces import FIELDS, mesh_of
 from firedrake_biot.model.values import ChangeDetector
@@ -32,29 +30,11 @@ from firedrake_biot.solvers.fallback import find_remedy
 from firedrake_biot.solvers.krylov.weights import residual_weights
 from firedrake_biot.solvers.levels.sizes import LevelSize
 from firedrake_biot.solvers.operator.system import BiotSystem
-from firedrake_biot.solvers.petsc.database import isolated
 from firedrake_biot.solvers.petsc.factorisation import describe_failure
+from firedrake_biot.solvers.refusals import explained, suspects
 
-# PETSc's codes for an operation that an object lacks, a bad argument, a file that cannot be
-# opened, an unknown type, a missing package and bad input. See petscerror.h.
-_REFUSALS = frozenset({56, 58, 60, 61, 62, 63, 65, 73, 75, 83, 85, 86, 92, 95})
-_NOT_CONVERGED = 91
 _REASONS = PETSc.KSP.ConvergedReason
 _STALLS = (_REASONS.DIVERGED_MAX_IT, _REASONS.DIVERGED_BREAKDOWN)
-
-
-def _first_cause(error: PETSc.Error) -> BaseException:
-    """PETSc wraps an exception once for each callback that it passes through."""
-    cause: BaseException = error
-    while isinstance(cause, PETSc.Error) and (earlier := cause.__cause__ or cause.__context__):
-        cause = earlier
-    return cause
-
-
-def _last_words(error: BaseException) -> str:
-    """The message of an error, without the stack that PETSc puts before it."""
-    lines = [re.sub(r"^\[\d+\] ", "", line) for line in str(error).splitlines()]
-    return " ".join(line for line in lines if not re.search(r"\(\) at \S+:\d+$|^error code", line))
 
 
 @dataclass
@@ -67,11 +47,14 @@ class Settings:
         The options in force. A remedy for a stall replaces them.
     levels
         Those of the last solve, if there has been one.
+    newton_iterations
+        The most that a solve has taken since this was set to zero.
     """
 
     prefix: str
     configuration: Configuration
     levels: Sequence[LevelSize] | None = None
+    newton_iterations: int = 0
 
     @property
     def preset(self) -> str:
@@ -113,9 +96,14 @@ class StepSystem:
         self._operator = ChangeDetector([*terms, mesh.coordinates], mesh.comm)
 
     @property
+    def snes(self) -> PETSc.SNES:
+        """The solver around the Krylov one."""
+        return self._solver.snes
+
+    @property
     def ksp(self) -> PETSc.KSP:
         """The Krylov solver."""
-        return self._solver.snes.ksp
+        return self.snes.ksp
 
     def solve(self) -> int:
         """Solve, and return the count of iterations. After an error the state is undefined."""
@@ -143,7 +131,7 @@ class StepSystem:
             is_last_resort = self._options.is_strengthened or not self._may_fall_back()
             self.ksp.getPythonContext().gives_up_early = not is_last_resort
         try:
-            with self._checked_options():
+            with explained(self.prefix, self._options):
                 self._solver.solve()
         except FiredrakeConvergenceError:
             self._operator.forget()
@@ -182,37 +170,6 @@ class StepSystem:
     def _has_finite_data(self) -> bool:
         return bool(self.ksp.reason and np.isfinite(self.ksp.getRhs().norm()))
 
-    @contextmanager
-    def _checked_options(self) -> Iterator[None]:
-        """Call PETSc without the ignored options, and with errors that say what went wrong."""
-        try:
-            with isolated(self.prefix, self._options.ignored):
-                yield
-        except PETSc.Error as error:
-            cause = _first_cause(error)
-            if isinstance(cause, BiotError | Warning | KeyboardInterrupt):
-                raise cause from None
-            code = cause.ierr if isinstance(cause, PETSc.Error) else None
-            if code == _NOT_CONVERGED:
-                raise ConvergenceError(f"The solve did not converge.{self._suspects()}") from error
-            is_refusal = code in _REFUSALS or isinstance(cause, ImportError | NotImplementedError)
-            if is_refusal and self._options.changed:
-                raise InputError(
-                    f"PETSc cannot use {self._changes()} with the preset "
-                    f"{self.parameters['preset']!r}. It says: {_last_words(cause)}"
-                ) from error
-            raise
-
-    def _changes(self) -> str:
-        values = ((name, self.parameters[name]) for name in sorted(self._options.changed))
-        return ", ".join(
-            f"-{self.prefix}{name}" + ("" if value in (None, "") else f" {value}")
-            for name, value in values
-        )
-
-    def _suspects(self) -> str:
-        return f" These options are your own: {self._changes()}." if self._options.changed else ""
-
     def _create_solver(self) -> LinearVariationalSolver:
         problem, system = self._problem, BiotSystem(self._problem.J, self._problem.bcs, {})
         add_step = None
@@ -230,7 +187,7 @@ class StepSystem:
         else:
             problem.F = self._form.internal(problem.u, self._previous) - self._loads
 
-        with self._checked_options():
+        with explained(self.prefix, self._options):
             solver = LinearVariationalSolver(
                 problem,
                 solver_parameters=self.parameters,
@@ -243,14 +200,14 @@ class StepSystem:
         return solver
 
     def _diagnose(self) -> str:
-        ksp = self.ksp
+        ksp, own = self.ksp, suspects(self.prefix, self._options)
         if not self._has_finite_data():
             return (
                 "The step has a load, a boundary value or a starting state that is NaN or "
                 "infinite somewhere. Check the expressions at this time."
             )
         if failure := describe_failure(ksp.pc):
-            return f"{failure} The state and the time are unchanged.{self._suspects()}"
+            return f"{failure} The state and the time are unchanged.{own}"
         # Firedrake drops a correction that has not converged, but the Krylov solver still has it.
         residual = Cofunction(self._problem.u.function_space().dual())
         matrix, preconditioning_matrix = ksp.getOperators()
@@ -264,6 +221,5 @@ class StepSystem:
             f"The solve stopped after {ksp.its} iterations ({KSPReasons.get(ksp.reason)}), with "
             f"scaled residuals: {', '.join(norms)}. The state and the time are unchanged. Check "
             f"that the conditions hold the body, watch -{self.prefix}ksp_monitor, raise "
-            f"-{self.prefix}ksp_max_it, or try -{self.prefix}preset direct."
-            f"{self._suspects()}"
+            f"-{self.prefix}ksp_max_it, or try -{self.prefix}preset direct.{own}"
         )

@@ -1,23 +1,29 @@
 """Taking a state through time, so that a call that fails changes nothing."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 
 import numpy as np
 from firedrake import Function
 
-from firedrake_biot.errors import ConvergenceError
+from firedrake_biot.errors import ConvergenceError, InputError
 from firedrake_biot.model.problem import BiotProblem
 from firedrake_biot.model.tables import SAME_TIME
 from firedrake_biot.simulation.results.kept_stress import KeptStress
+from firedrake_biot.simulation.results.response import Memory
 from firedrake_biot.simulation.results.state import Moment, State
+from firedrake_biot.simulation.stepping.balance import MassBalance, mass_balance
 from firedrake_biot.simulation.stepping.control import StepControl, StepTooLong
 from firedrake_biot.simulation.stepping.equations import Equations, Kind
+from firedrake_biot.simulation.stepping.newton import NewtonError
+from firedrake_biot.simulation.stepping.nonlinear_equations import NonlinearEquations
 from firedrake_biot.simulation.stepping.schedule import Schedule, is_among, next_step
 from firedrake_biot.simulation.stepping.schemes import Scheme, Step, backward_euler, sdirk2
 from firedrake_biot.simulation.stepping.steady import solve_steady
 from firedrake_biot.simulation.stepping.step_system import Settings
+
+_MOST_CUTS = 10
 
 
 class Stepper:
@@ -38,7 +44,8 @@ class Stepper:
         self._undrained: Equations | None = None
         self.last_step: Step | None = Step(state.unknowns, (), 0)
         self.control: StepControl | None = None
-        self.iterations = 0
+        self.iterations = self.newton_iterations = 0
+        self._memory_before: Memory | None = None
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -47,11 +54,16 @@ class Stepper:
         state.pressure.take_changes()
         self._previous.assign(state.unknowns)
         before = state.moment, state.kept, self.equations, self._undrained, self.iterations
+        self._memory_before, self._settings.newton_iterations = state.memory, 0
         try:
             self.last_step = Step(state.unknowns, (), 0)
             yield
+            if state.moment.flowing and not self.last_step.stages:
+                state.follow_laws()
             state.pressure.update(state.moment.flowing)
+            self.newton_iterations = self._settings.newton_iterations
         except BaseException:
+            state.memory = self._memory_before
             state.moment, state.kept, self.equations, self._undrained, self.iterations = before
             state.unknowns.assign(self._previous)
             self.last_step = None
@@ -72,10 +84,21 @@ class Stepper:
             while (now := self._state.moment.time) < stop:
                 if schedule.tolerance is None:
                     dt, time = next_step(now, stop, schedule.longest, dt)
-                    self._advance(self._scheme, dt, time)
+                    yield from self._advance_or_cut(dt, time, _MOST_CUTS)
                 else:
                     dt = self._choose_step(stop, schedule, schedule.tolerance, dt)
-                yield
+                    yield
+
+    def mass_balance(self) -> MassBalance:
+        """Return the balance of the last step."""
+        if self.last_step is None:
+            raise InputError("The last call failed, and left no balance. Take a step, then ask.")
+        state, memory = self._state, self._state.memory
+        try:
+            state.memory = self._memory_before if self.last_step.stages else memory
+            return mass_balance(state, self.last_step)
+        finally:
+            state.memory = memory
 
     def solve_steady(self) -> None:
         """Go to the drained state under the present loads."""
@@ -85,11 +108,15 @@ class Stepper:
 
     def equilibrate(self, site: BiotProblem) -> None:
         """Go to the drained state of the problem before loading, and keep its stress."""
-        state = self._state
+        state, response = self._state, self._state.response
         with self.transaction():
-            self._drain(site, after_jump=False)
-            self.keep(self.plus_stress(state.kept, state.displacement))
+            with nullcontext() if response is None else response.equilibrating():
+                self._drain(site, after_jump=False)
+            kept = self.plus_stress(state.kept, state.displacement)
+            if response is not None:
+                response.hand_over(kept)
             state.displacement.zero()
+            self.keep(kept)
         self.control = None
 
     def plus_stress(self, kept: KeptStress | None, displacement: Function) -> KeptStress:
@@ -107,14 +134,24 @@ class Stepper:
 
     def _create_equations(self, kind: Kind, problem: BiotProblem | None = None) -> Equations:
         state = self._state
-        return Equations(
-            problem or state.problem,
-            state.unknowns,
-            self._previous,
-            self._settings,
-            kind=kind,
-            kept_forces=None if state.kept is None else state.kept.forces,
-        )
+        shared = problem or state.problem, state.unknowns, self._previous, self._settings
+        forces = None if state.kept is None else state.kept.forces
+        if state.response is None:
+            return Equations(*shared, kind=kind, kept_forces=forces)
+        return NonlinearEquations(*shared, state.response, kind=kind, kept_forces=forces)
+
+    def _advance_or_cut(self, dt: float, time: float, cuts_left: int) -> Iterator[None]:
+        """Take a step, or if Newton's method fails two of half the size."""
+        try:
+            self._advance(self._scheme, dt, time)
+        except NewtonError:
+            if not cuts_left:
+                raise
+        else:
+            yield
+            return
+        for end in (time - dt / 2, time):
+            yield from self._advance_or_cut(dt / 2, end, cuts_left - 1)
 
     def _advance(
         self, scheme: Scheme, dt: float, time: float, judge: Callable[[Step], None] | None = None
@@ -124,16 +161,18 @@ class Stepper:
                 self._undrained = None  # two preconditioners need not share the memory for long
             elif self._undrained is None:
                 self._undrained = self._create_equations("undrained")
-            step = scheme(self._undrained or self.equations, self._previous, time, dt)
+            equations = self._undrained or self.equations
+            step = scheme(equations, self._previous, time, dt)
             if judge is not None:
                 judge(step)
+            equations.finish_step()
             self._state.moment = Moment(time, after_jump=dt == 0, flowing=dt > 0)
             self.last_step, self.iterations = step, step.iterations
 
     def _start_control(self) -> StepControl:
         """Return the control of the steps, which begins at the present state if there is none."""
         self._state.pressure.take_changes()
-        self.control = self.control or StepControl(self._state.problem, self._state.unknowns)
+        self.control = self.control or StepControl(self._state).begin()
         return self.control
 
     def _choose_step(self, stop: float, schedule: Schedule, tolerance: float, dt: float) -> float:
@@ -141,14 +180,21 @@ class Stepper:
         control, now = self._start_control(), self._state.moment.time
         if is_among(now, schedule.corners):
             control.dt = np.inf
+        failures = 0
         for _ in range(50):
             dt, time = next_step(now, stop, min(control.dt, schedule.longest), dt)
             try:
                 self._advance(sdirk2, dt, time, partial(control.judge, tolerance=tolerance))
                 return dt
             except StepTooLong:
-                if control.dt <= 10 * SAME_TIME * abs(now):
-                    break
+                pass
+            except NewtonError:
+                failures += 1
+                control.dt = dt / 10 if failures < _MOST_CUTS else np.inf
+                if failures == _MOST_CUTS:
+                    raise
+            if control.dt <= 10 * SAME_TIME * abs(now):
+                break
         control.dt = np.inf
         raise ConvergenceError(
             f"At time {now:g}, even a step of {dt:g} misses the tolerance {tolerance:g}. "
@@ -159,7 +205,9 @@ class Stepper:
         state = self._state
         problem.set_time(state.moment.time, after_jump=after_jump)
         state.flux.zero()  # over so long a time, a passing flow would swamp the first residual
+        state.follow_laws()
         create = partial(self._create_equations, problem=problem)
         self.iterations = solve_steady(problem, self._previous, create)
+        self.equations.finish_step()
         idle = tuple(well for well in state.problem.wells if well not in problem.wells)
         state.moment = Moment(state.moment.time, after_jump, flowing=True, idle=idle)
