@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from firedrake_biot.errors import InputError
-from firedrake_biot.lfa import petsc_options, plots
+from firedrake_biot.lfa import plots
 from firedrake_biot.lfa.optimize import Optimum, optimize_damping
 from firedrake_biot.lfa.two_grid import RELAXATIONS, SCHUR_SOLVES, VARIANTS, TwoGrid
 
@@ -40,6 +40,8 @@ _PRESET_RANGE = {
     "h": [1 / 64],
     "dt": [1.0],
 }
+#: The storage shift that each variant of the solver has unless an option says otherwise.
+_STORAGE_SHIFTS = {"flux": 0.1, "paper": 0.0}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -100,7 +102,7 @@ def _cycles(args: argparse.Namespace) -> list[TwoGrid]:
     values: dict[str, Any] = {name: getattr(args, name) or defaults[name] for name in _QUANTITIES}
     if missing := [_flag(name) for name in values if not values[name]]:
         raise InputError(f"Give {', '.join(missing)}, or use --preset-range.")
-    usual_shift = petsc_options.DEFAULT_STORAGE_SHIFT[args.variant]
+    usual_shift = _STORAGE_SHIFTS[args.variant]
     return [
         TwoGrid(
             **dict(zip(values, case, strict=True)),
@@ -143,7 +145,7 @@ def _options(best: Optimum, cycles: list[TwoGrid]) -> str:
         found = [cycle.petsc_options(best.damping, best.jacobi_damping) for cycle in cycles]
     except InputError as error:
         return f"none. {error}"
-    return petsc_options.command_line(found[0])
+    return " ".join(f"-biot_{name} {value}" for name, value in found[0].items())
 
 
 def _check_plot(path: Path) -> None:

@@ -4,16 +4,9 @@ from functools import cache
 
 import numpy as np
 
+from firedrake_biot.lfa import lattice
 from firedrake_biot.lfa.elements import CELL_DISPLACEMENT, CELL_FLUX, CELL_PRESSURE, Element
-from firedrake_biot.lfa.lattice import (
-    COARSE_SQUARE,
-    EDGE_ENDS,
-    Array,
-    Stencil,
-    Triangle,
-    Unknown,
-    unknowns,
-)
+from firedrake_biot.lfa.lattice import Array, Stencil, Triangle, Unknown, unknowns
 
 #: The share of its parent's change of volume that each corner child is made to take.
 _CORNER_SHARE = {"standard": None, "paper": 0.0, "flux": 0.25}
@@ -28,9 +21,9 @@ def prolongation(name: str) -> Stencil:
     inside each parent: ``"flux"`` so that every child has the parent's divergence, and ``"paper"``
     so that the middle child has all of it.
     """
-    columns = sorted({unknown for parent in COARSE_SQUARE for unknown in unknowns(parent)})
+    columns = sorted({unknown for parent in lattice.COARSE_SQUARE for unknown in unknowns(parent)})
     rows: dict[Unknown, Array] = {}
-    for parent in COARSE_SQUARE:
+    for parent in lattice.COARSE_SQUARE:
         scatter = np.eye(len(columns))[[columns.index(unknown) for unknown in unknowns(parent)]]
         for unknown, row in _prolong_in(parent, _CORNER_SHARE[name]).items():
             # The top and right sides belong to the next squares.
@@ -62,7 +55,7 @@ def _interpolate(coarse: Element, fine: Element) -> Array:
 
     def fluxes(values: Array) -> Array:
         # Simpson's rule, from the values at the three vertices and then the three midpoints.
-        mean = (values[np.array(EDGE_ENDS)].sum(axis=1) + 4 * values[3:]) / 6
+        mean = (values[np.array(lattice.EDGE_ENDS)].sum(axis=1) + 4 * values[3:]) / 6
         return np.einsum("efc,ec->ef", mean, fine.normals)
 
     points = np.vstack([fine.vertices, fine.midpoints])

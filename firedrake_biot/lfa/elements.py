@@ -10,15 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from firedrake_biot.lfa.lattice import (
-    EDGE_ENDS,
-    NORMALS,
-    Array,
-    Stencil,
-    Triangle,
-    edge_kinds,
-    unknowns,
-)
+from firedrake_biot.lfa import lattice
+from firedrake_biot.lfa.lattice import EDGE_ENDS, Array, Stencil, Triangle
 
 # Where each field is among the 13 unknowns of a triangle.
 CELL_DISPLACEMENT, CELL_FLUX, CELL_PRESSURE = slice(0, 9), slice(9, 12), 12
@@ -57,7 +50,7 @@ class Element:
         self.area = abs(np.linalg.det(affine)) / 2
         self._to_barycentric = np.linalg.inv(affine)
         #: Each edge's normal, as long as the edge, and the same from both sides.
-        self.normals = NORMALS[edge_kinds(triangle)] * np.ptp(self.vertices[:, 0])
+        self.normals = lattice.NORMALS[lattice.edge_kinds(triangle)] * np.ptp(self.vertices[:, 0])
         #: 1 where that normal points outwards, and -1 where it points inwards.
         self.signs = np.sign(np.sum(self.normals * (self.midpoints - self.vertices), axis=1))
 
@@ -121,9 +114,11 @@ def element_matrix(triangle: Triangle, coefficients: Coefficients) -> Array:
 
 def assemble(triangles: Sequence[Triangle], coefficients: Coefficients) -> Stencil:
     """Sum the element matrices of a few triangles."""
-    numbering = sorted({unknown for triangle in triangles for unknown in unknowns(triangle)})
+    numbering = sorted(
+        {unknown for triangle in triangles for unknown in lattice.unknowns(triangle)}
+    )
     matrix = np.zeros((len(numbering), len(numbering)))
     for triangle in triangles:
-        index = [numbering.index(unknown) for unknown in unknowns(triangle)]
+        index = [numbering.index(unknown) for unknown in lattice.unknowns(triangle)]
         matrix[np.ix_(index, index)] += element_matrix(triangle, coefficients)
     return Stencil(numbering, numbering, matrix)

@@ -1,29 +1,19 @@
 """The 40 x 40 symbols of a two-grid cycle: ten kinds of unknown at each of four harmonics."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from firedrake_biot.lfa import lattice
 from firedrake_biot.lfa.coarse_grid import prolongation
 from firedrake_biot.lfa.elements import Coefficients, assemble
-from firedrake_biot.lfa.lattice import (
-    COARSE_SQUARE,
-    DISPLACEMENT,
-    HARMONICS,
-    KINDS,
-    PRESSURE,
-    SQUARE,
-    VECTORS,
-    Array,
-)
+from firedrake_biot.lfa.lattice import DISPLACEMENT, KINDS, PRESSURE, VECTORS, Array
 
-SIZE = len(HARMONICS) * KINDS
+SIZE = len(lattice.HARMONICS) * KINDS
 
 
-@dataclass(frozen=True)
-class CycleSymbols:
+class CycleSymbols(NamedTuple):
     """All that does not depend on the dampings. The first axis of each array is the frequency.
 
     Attributes
@@ -43,13 +33,12 @@ class CycleSymbols:
 
     def take(self, index: Sequence[int]) -> "CycleSymbols":
         """Return the symbols at some of the frequencies."""
-        return CycleSymbols(**{f.name: getattr(self, f.name)[index] for f in fields(self)})
+        return CycleSymbols(*(array[index] for array in self))
 
     @classmethod
     def join(cls, parts: Sequence["CycleSymbols"]) -> "CycleSymbols":
         """Stack symbols, which may be of different materials."""
-        names = [field.name for field in fields(cls)]
-        return cls(**{name: np.concatenate([getattr(p, name) for p in parts]) for name in names})
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def smoother(self, damping: Sequence[float], jacobi_damping: float, sweeps: int) -> Array:
         """Return what some sweeps leave of an error, for each frequency and harmonic."""
@@ -68,9 +57,9 @@ class CycleSymbols:
         return error + _block_diagonal(np.eye(KINDS) - self.shift)
 
 
-def spectral_radius(matrices: ArrayLike) -> Array:
+def spectral_radius(matrices: Array) -> Array:
     """Return the largest modulus of an eigenvalue, for each of a stack of matrices."""
-    return np.abs(np.linalg.eigvals(np.asarray(matrices))).max(axis=-1)
+    return np.abs(np.linalg.eigvals(matrices)).max(axis=-1)
 
 
 def coarse_correction(
@@ -80,9 +69,9 @@ def coarse_correction(
 
     The coarse operator is rediscretised, and `name` is that of the prolongation.
     """
-    harmonics = frequency[:, None] + HARMONICS
-    fine = assemble(SQUARE, coefficients).real_symbol(harmonics)
-    coarse = assemble(COARSE_SQUARE, coefficients).real_symbol(frequency)[:, None]
+    harmonics = frequency[:, None] + lattice.HARMONICS
+    fine = assemble(lattice.SQUARE, coefficients).real_symbol(harmonics)
+    coarse = assemble(lattice.COARSE_SQUARE, coefficients).real_symbol(frequency)[:, None]
     # A coarse square holds four fine ones: P and its transpose share that factor.
     prolong = prolongation(name).real_symbol(harmonics, frequency[:, None]) / 2
     restrict = prolong.swapaxes(-1, -2)
@@ -109,7 +98,7 @@ def shift_mismatch(
     """Return inv(A) A_true, where `shift` of the storage in A is not in the true operator."""
     mismatch = np.tile(np.eye(KINDS), (*frequency.shape[:-1], 1, 1))
     if shift:
-        operator = assemble(SQUARE, coefficients).real_symbol(frequency)
+        operator = assemble(lattice.SQUARE, coefficients).real_symbol(frequency)
         excess = np.zeros_like(operator[..., PRESSURE])
         excess[..., PRESSURE, :] = operator[..., PRESSURE, PRESSURE] * shift / coefficients.storage
         response = np.linalg.solve(operator, excess)

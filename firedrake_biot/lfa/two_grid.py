@@ -14,7 +14,6 @@ from firedrake_biot.lfa import inputs, lattice, relaxation, symbols
 from firedrake_biot.lfa.coarse_grid import PROLONGATIONS
 from firedrake_biot.lfa.elements import Coefficients, assemble
 from firedrake_biot.lfa.lattice import Array
-from firedrake_biot.lfa.petsc_options import solver_options
 
 Damping = float | Sequence[float]
 
@@ -115,9 +114,8 @@ class TwoGrid:
         self, damping: Damping, jacobi_damping: float | None = None
     ) -> NDArray[np.complex128]:
         """Return the eigenvalues of the cycle's error operator, of shape (samples, samples, 40)."""
-        error = cycle_symbols(self).cycle(
-            *self._dampings(damping, jacobi_damping), self.sweep_counts
-        )
+        dampings, jacobi = self._dampings(damping, jacobi_damping)
+        error = cycle_symbols(self).cycle(dampings, jacobi, self.sweep_counts)
         _, index = lattice.low_frequencies(self.samples)
         return np.linalg.eigvals(error).astype(complex)[index]
 
@@ -142,9 +140,8 @@ class TwoGrid:
         fluxes of Darcy velocity; and the pressures in the lower and upper triangles.
         """
         coefficients, shift, units = self._scaling
-        stencil = assemble(
-            lattice.SQUARE, coefficients._replace(storage=coefficients.storage - shift)
-        )
+        unshifted = coefficients._replace(storage=coefficients.storage - shift)
+        stencil = assemble(lattice.SQUARE, unshifted)
         return np.outer(units, units) * stencil.symbol(np.asarray(frequency, dtype=float))
 
     def petsc_options(
@@ -165,15 +162,18 @@ class TwoGrid:
                 "singular, and the factor is only a limit. Give a positive storage_shift."
             )
         dampings, jacobi = self._dampings(damping, jacobi_damping)
-        return solver_options(
-            relaxation=self.relaxation,
-            variant=self.variant,
-            sweeps=before,
-            storage_shift=self.storage_shift,
-            schur=self.schur,
-            damping=dampings,
-            jacobi_damping=jacobi,
-        )
+        options = {
+            "preset": self.relaxation,
+            "mg_variant": self.variant,
+            "mg_storage_shift": f"{self.storage_shift:g}",
+            "mg_levels_ksp_max_it": str(before),
+            "mg_levels_damping": ",".join(f"{value:g}" for value in dampings),
+        }
+        if self.relaxation == "braess-sarazin":
+            options["mg_levels_bsr_schur"] = self.schur
+        if self.has_jacobi_damping:
+            options["mg_levels_bsr_jacobi_damping"] = f"{jacobi:g}"
+        return options
 
     @property
     def _prolongation(self) -> str:
@@ -204,9 +204,8 @@ class TwoGrid:
     def _sweep_factors(self, damping: Damping, jacobi_damping: float | None) -> Array:
         """The mean factor of a sweep, for each low frequency and harmonic."""
         dampings = self._dampings(damping, jacobi_damping)
-        before, after = (
-            cycle_symbols(self).smoother(*dampings, count) for count in self.sweep_counts
-        )
+        smoother = cycle_symbols(self).smoother
+        before, after = (smoother(*dampings, count) for count in self.sweep_counts)
         return symbols.spectral_radius(after @ before) ** (1 / sum(self.sweep_counts))
 
     def _dampings(

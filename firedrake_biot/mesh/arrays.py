@@ -3,13 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from firedrake import (
-    Function,
-    FunctionSpace,
-    MeshGeometry,
-    TensorFunctionSpace,
-    VectorFunctionSpace,
-)
+from firedrake import Function, FunctionSpace, TensorFunctionSpace, VectorFunctionSpace
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mesh import MeshGeometry
 from firedrake.mg.utils import get_level
 
 from firedrake_biot._compat import with_connected_halo
@@ -69,16 +65,21 @@ def cell_data(mesh: MeshGeometry, name: str) -> Function:
             "read_mesh, and refine it with mesh_hierarchy."
         )
     check_choice("cell array", name, tables)
-    shape = tables[name].shape[1:]
-    if not shape:
-        space = FunctionSpace(mesh, "DG", 0)
-    elif len(shape) == 1:
-        space = VectorFunctionSpace(mesh, "DG", 0, dim=shape[0])
-    else:
-        space = TensorFunctionSpace(mesh, "DG", 0, shape=shape)
+    space = space_of_shape(mesh, "DG", 0, tables[name].shape[1:])
     function = Function(with_connected_halo(space), name=name)
     function.dat.data_wo[:] = tables[name][rows]
     return function
+
+
+def space_of_shape(
+    mesh: MeshGeometry, family: str, degree: int, shape: tuple[int, ...]
+) -> WithGeometry:
+    """Return a space of scalars, vectors or tensors."""
+    if not shape:
+        return FunctionSpace(mesh, family, degree)
+    if len(shape) == 1:
+        return VectorFunctionSpace(mesh, family, degree, dim=shape[0])
+    return TensorFunctionSpace(mesh, family, degree, shape=shape)
 
 
 def cell_arrays(mesh: MeshGeometry) -> CellArrays:

@@ -4,11 +4,7 @@ Every function that takes a mesh is collective, and raises its errors on every r
 """
 
 import numpy as np
-from firedrake import (
-    DistributedMeshOverlapType,
-    HierarchyBase,
-    MeshGeometry,
-)
+from firedrake import DistributedMeshOverlapType, HierarchyBase, MeshGeometry
 from firedrake.mg.utils import get_level
 from ufl import H1
 

@@ -14,12 +14,11 @@ from firedrake import MeshGeometry
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
-from firedrake_biot.mesh.positions import describe_place
+from firedrake_biot.mesh.positions import batches, describe_place
 from firedrake_biot.mesh.tags import tagged_points
 
 # Facets touch if their gap is below this part of their cells' size. Files round coordinates.
 GAP = 1e-3
-_BATCH = 4096
 
 
 def warn_of_cracks(mesh: MeshGeometry) -> None:
@@ -95,8 +94,8 @@ def _near_pairs(own: np.ndarray, others: np.ndarray) -> Iterator[tuple[np.ndarra
         facing = np.flatnonzero(others["normal"] @ direction < -0.5)
         tree = KDTree(others["centre"][facing], balanced_tree=False)
         seekers = np.flatnonzero(nearest == index)
-        for start in range(0, len(seekers), _BATCH):
-            batch = seekers[start : start + _BATCH]
+        for part in batches(len(seekers)):
+            batch = seekers[part]
             found = tree.query_ball_point(own["centre"][batch], own["radius"][batch])
             counts = np.fromiter(map(len, found), int)
             if counts.any():

@@ -4,13 +4,7 @@ from math import inf
 from numbers import Integral
 
 import numpy as np
-from firedrake import (
-    DistributedMeshOverlapType,
-    HierarchyBase,
-    Mesh,
-    MeshGeometry,
-    MeshHierarchy,
-)
+from firedrake import DistributedMeshOverlapType, HierarchyBase, Mesh, MeshGeometry, MeshHierarchy
 
 from firedrake_biot._compat import plex_without_overlap
 from firedrake_biot._memory import available_bytes, describe_bytes

@@ -10,20 +10,11 @@ from firedrake.mg.utils import get_level
 
 from firedrake_biot._compat import with_own_coordinates
 from firedrake_biot.errors import InputError
+from firedrake_biot.mesh import selection
 from firedrake_biot.mesh.arrays import cell_arrays, keep_cell_arrays
 from firedrake_biot.mesh.checks import check_kind, mesh_levels
 from firedrake_biot.mesh.entities import Entities, extent
-from firedrake_biot.mesh.selection import (
-    Where,
-    checked_parts,
-    corner_cutters,
-    corner_warning,
-    empty_boundary,
-    empty_region,
-    new_tags,
-    pick_cells,
-    pick_facets,
-)
+from firedrake_biot.mesh.selection import Where
 from firedrake_biot.mesh.tags import CELL_LABEL, FACET_LABEL, present_tags, set_tag_names
 
 
@@ -66,8 +57,8 @@ def name_parts(
     """
     check_kind(mesh)
     parts = [
-        *_numbered(mesh, FACET_LABEL, checked_parts(boundaries, "boundaries")),
-        *_numbered(mesh, CELL_LABEL, checked_parts(regions, "regions")),
+        *_numbered(mesh, FACET_LABEL, selection.checked_parts(boundaries, "boundaries")),
+        *_numbered(mesh, CELL_LABEL, selection.checked_parts(regions, "regions")),
     ]
     if not parts:
         return mesh
@@ -94,7 +85,7 @@ def name_parts(
 
 
 def _numbered(mesh: MeshGeometry, label: str, functions: dict[str, Where]) -> list[_Part]:
-    tags = new_tags(functions, present_tags(mesh, label))
+    tags = selection.new_tags(functions, present_tags(mesh, label))
     return [_Part(label, tags[name], name, where) for name, where in functions.items()]
 
 
@@ -120,23 +111,22 @@ class _Level:
             if not any(self._mesh.comm.allgather(mask.any())):
                 low, high = extent(self._mesh)
                 if part.label == CELL_LABEL:
-                    raise empty_region(part.name, low, high)
-                raise empty_boundary(part.name, part.where, low, high)
+                    raise selection.empty_region(part.name, low, high)
+                raise selection.empty_boundary(part.name, part.where, low, high)
 
     def warn_of_corners(self) -> None:
         """Warn on every rank of facets that are picked only since they span a corner."""
         for name, own in self._cutters.items():
             if len(centres := np.concatenate(self._mesh.comm.allgather(own))):
-                warnings.warn(f"The mesh {corner_warning(name, centres)}", stacklevel=3)
+                warnings.warn(f"The mesh {selection.corner_warning(name, centres)}", stacklevel=3)
 
     def is_refinement_of(self, coarse: "_Level", parents: np.ndarray) -> bool:
         """Say whether each part is the same one level down, given the DMPlex points' parents."""
         agree = True
         for part, own, other in zip(self._parts, self._masks, coarse._masks, strict=True):
             entities = self._entities[part.label]
-            inherited = np.isin(
-                parents[entities.points], coarse._entities[part.label].points[other]
-            )
+            picked = coarse._entities[part.label].points[other]
+            inherited = np.isin(parents[entities.points], picked)
             agree &= np.array_equal(inherited[entities.owned], own[entities.owned])
         return all(self._mesh.comm.allgather(agree))
 
@@ -147,19 +137,18 @@ class _Level:
             for part, mask in zip(self._parts, self._masks, strict=True)
         ]
         tags = [part.tag for part in self._parts]
-        copy = with_own_coordinates(
-            RelabeledMesh(self._mesh, indicators, tags, name=self._mesh.name)
-        )
+        relabeled = RelabeledMesh(self._mesh, indicators, tags, name=self._mesh.name)
+        copy = with_own_coordinates(relabeled)
         for part in self._parts:
             set_tag_names(copy.topology_dm, part.label, {part.tag: part.name})
         keep_cell_arrays(copy, cell_arrays(self._mesh))
         return copy
 
     def _pick(self, part: _Part) -> np.ndarray:
-        entities = self._entities[part.label]
+        entities, name, where = self._entities[part.label], part.name, part.where
         points, vertices = entities.coordinates, entities.vertices
         if part.label == CELL_LABEL:
-            return pick_cells(part.name, part.where, points, vertices)
-        mask = pick_facets(part.name, part.where, points, vertices, entities.is_exterior)
-        self._cutters[part.name] = corner_cutters(part.name, part.where, points, vertices[mask])
+            return selection.pick_cells(name, where, points, vertices)
+        mask = selection.pick_facets(name, where, points, vertices, entities.is_exterior)
+        self._cutters[name] = selection.corner_cutters(name, where, points, vertices[mask])
         return mask

@@ -94,6 +94,17 @@ def handedness(corners: np.ndarray) -> np.ndarray:
         return np.where(np.abs(volumes) > least, np.sign(volumes), 0)
 
 
+def facet_normals(facets: np.ndarray) -> np.ndarray:
+    """Return normals as long as the segments, or twice as long as the triangles are large.
+
+    The `facets` are indexed by facet, corner and axis.
+    """
+    edges = facets[:, 1:] - facets[:, :1]
+    if edges.shape[1] == 1:
+        return edges[:, 0, ::-1] * [1, -1]
+    return np.cross(edges[:, 0], edges[:, 1])
+
+
 def _points(mesh: MeshGeometry) -> np.ndarray:
     return np.ascontiguousarray(mesh.coordinates.dat.data_ro_with_halos.real.T)
 
@@ -116,8 +127,7 @@ def _folded(mesh: MeshGeometry, signs: np.ndarray) -> np.ndarray:
 def _refuse(comm: MPI.Comm, culprits: np.ndarray, message: str) -> None:
     """Raise `message` on every rank if any has culprits, given by axis, culprit and corner."""
     count = culprits.shape[1]
-    counts, places = zip(
-        *comm.allgather((count, describe_place(culprits[:, 0].T) if count else "")), strict=True
-    )
+    place = describe_place(culprits[:, 0].T) if count else ""
+    counts, places = zip(*comm.allgather((count, place)), strict=True)
     if any(counts):
         raise MeshError(message.format(found=f"{sum(counts)} found, one at {max(places)}"))

@@ -9,7 +9,7 @@ from firedrake import MeshGeometry
 from firedrake_biot.mesh.arrays import cell_arrays
 from firedrake_biot.mesh.checks import check_kind, mesh_levels
 from firedrake_biot.mesh.entities import Entities, extent
-from firedrake_biot.mesh.positions import batches, describe_extent, describe_place
+from firedrake_biot.mesh.positions import batches, describe_extent, describe_place, facet_normals
 from firedrake_biot.mesh.tags import CELL_LABEL, FACET_LABEL, describe_tags, present_tags
 
 _MEASURES = {1: "length", 2: "area", 3: "volume"}
@@ -54,9 +54,8 @@ def describe(mesh: MeshGeometry) -> str:
         for name, mask in groups.items():
             count, size = _count_and_size(mesh, entities.corners(mask))
             if count:
-                rows.append(
-                    f"  {name}: {count} {noun if count > 1 else noun[:-1]}, {measure} {size:.6g}"
-                )
+                counted = noun if count > 1 else noun[:-1]
+                rows.append(f"  {name}: {count} {counted}, {measure} {size:.6g}")
         lines += [f"{title}:", *rows] if rows else []
     if tables := cell_arrays(mesh).tables:
         lines.append(f"Cell data: {', '.join(map(repr, tables))}")
@@ -69,28 +68,18 @@ def _count_and_size(mesh: MeshGeometry, corners: np.ndarray) -> tuple[int, float
     if edges.shape[1] == edges.shape[2]:
         sizes = np.abs(np.linalg.det(edges))
     else:
-        sizes = np.linalg.norm(_normals(corners), axis=1)
+        sizes = np.linalg.norm(facet_normals(corners), axis=1)
     total = sizes.sum() / factorial(edges.shape[1])
     return mesh.comm.allreduce(len(corners)), mesh.comm.allreduce(total)
 
 
-def _normals(facets: np.ndarray) -> np.ndarray:
-    """Return normals as long as the segments, or twice as long as the triangles are large."""
-    edges = facets[:, 1:] - facets[:, :1]
-    if edges.shape[1] == 1:
-        return edges[:, 0, ::-1] * [1, -1]
-    return np.cross(edges[:, 0], edges[:, 1])
-
-
 def _worst_shapes(mesh: MeshGeometry, corners: np.ndarray) -> list[str]:
-    ratings = np.empty((2, len(corners)))
+    ratios, angles = np.empty((2, len(corners)))
     with np.errstate(all="ignore"):  # a flat cell is the very thing to report
         for batch in batches(len(corners)):
-            ratings[:, batch] = _ratios_and_angles(corners[batch])
+            ratios[batch], angles[batch] = _ratios_and_angles(corners[batch])
     lines = []
-    for title, unit, values in zip(
-        ["aspect ratio", "angle"], ["", " degrees"], ratings, strict=True
-    ):
+    for title, unit, values in [("aspect ratio", "", ratios), ("angle", " degrees", angles)]:
         # Rounded, and then taken by place, so that equal cells give one text on any ranks.
         values = np.nan_to_num(values, nan=np.inf, posinf=np.inf).astype(np.float32)
         centres = corners[values == values.max(initial=0)].mean(axis=1)
@@ -103,7 +92,7 @@ def _worst_shapes(mesh: MeshGeometry, corners: np.ndarray) -> list[str]:
 def _ratios_and_angles(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     count = corners.shape[1]
     pairs = list(combinations(range(count), 2))
-    normals = np.array([(-1) ** i * _normals(np.delete(corners, i, axis=1)) for i in range(count)])
+    normals = np.array([(-1) ** i * facet_normals(np.delete(corners, i, 1)) for i in range(count)])
     sizes = np.linalg.norm(normals, axis=2)
     heights = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / sizes.max(axis=0)
     lengths = [np.linalg.norm(corners[:, i] - corners[:, j], axis=1) for i, j in pairs]

@@ -15,8 +15,7 @@ from zlib import crc32
 
 import h5py
 import numpy as np
-from firedrake import Function
-from firedrake.mesh import MeshGeometry
+from firedrake import Function, MeshGeometry
 from mpi4py import MPI
 
 from firedrake_biot.errors import CheckpointError

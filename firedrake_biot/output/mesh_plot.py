@@ -17,10 +17,14 @@ from firedrake_biot.mesh.checks import check_kind
 from firedrake_biot.mesh.entities import Entities, extent
 from firedrake_biot.mesh.tags import CELL_LABEL, FACET_LABEL, present_tags, tag_names
 from firedrake_biot.output.files import StrPath
-from firedrake_biot.output.plots import draw_on_first, gather_rows
+from firedrake_biot.output.plots import draw_on_first, fit_axes, gather_rows
 
 _PALETTES = {FACET_LABEL: "tab10", CELL_LABEL: "Set3"}
 _PLAIN = "0.93"
+_LEGEND_PLACES = {
+    2: {"loc": "upper left", "bbox_to_anchor": (1.02, 1)},
+    3: {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3},
+}
 
 
 class _Part(NamedTuple):
@@ -151,22 +155,9 @@ def _draw_solid(axes: Any, body: np.ndarray, parts: list[_Part], see_through: bo
 
 
 def _frame(axes: Any, low: np.ndarray, high: np.ndarray, parts: list[_Part]) -> None:
-    axes.set(xlabel="x", ylabel="y", xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-    if len(low) == 3:
-        axes.set(zlabel="z", zlim=(low[2], high[2]))
-        # A thin site is stretched, or its sides could not be seen.
-        axes.set_box_aspect((high - low).clip(min=0.3 * (high - low).max()), zoom=0.9)
-        axes.locator_params(nbins=4)
-    else:
-        axes.set_aspect("equal")
+    fit_axes(axes, low, high, least_side=0.3)  # or the sides of a thin site could not be seen
     if parts:
         patches = [Patch(facecolor=part.colour) for part in parts]
-        titles = [part.title for part in parts]
-        if len(low) == 3:
-            legend = axes.legend(
-                patches, titles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3
-            )
-        else:
-            legend = axes.legend(patches, titles, loc="upper left", bbox_to_anchor=(1.02, 1))
+        legend = axes.legend(patches, [part.title for part in parts], **_LEGEND_PLACES[len(low)])
         for text in legend.get_texts():
             text.set_parse_math(False)

@@ -13,8 +13,7 @@ from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError, SubElement, indent, parse, tostring
 
 import numpy as np
-from firedrake import Function
-from firedrake.mesh import MeshGeometry
+from firedrake import Function, MeshGeometry
 
 from firedrake_biot.errors import InputError
 from firedrake_biot.output.files import StrPath, fail_together, write_whole

@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from firedrake import Function
-from firedrake.mesh import MeshGeometry
+from firedrake import Function, MeshGeometry
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
@@ -187,6 +186,17 @@ def gather_rows(comm: MPI.Comm, array: np.ndarray) -> np.ndarray:
     return np.concatenate(comm.gather(array) or [array])
 
 
+def fit_axes(axes: Any, low: np.ndarray, high: np.ndarray, least_side: float = 0) -> None:
+    """Show a box. In 3D, stretch each side to at least `least_side` times the longest."""
+    axes.set(xlabel="x", ylabel="y", xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    if len(low) == 3:
+        axes.set(zlabel="z", zlim=(low[2], high[2]))
+        axes.set_box_aspect((high - low).clip(min=least_side * (high - low).max()), zoom=0.9)
+        axes.locator_params(nbins=4)
+    else:
+        axes.set_aspect("equal")
+
+
 def _draw_triangles(
     axes: Any, corners: np.ndarray, colours: np.ndarray, label: str, edges: bool
 ) -> None:
@@ -194,18 +204,13 @@ def _draw_triangles(
     if len(low) == 3:
         surface = Poly3DCollection(corners, array=colours)
         axes.add_collection3d(surface)
-        axes.set(zlabel="z", zlim=(low[2], high[2]))
-        axes.set_box_aspect(high - low, zoom=0.9)
-        axes.locator_params(nbins=4)
         bar = axes.figure.colorbar(surface, ax=axes, shrink=0.6, pad=0.08)
     else:
         surface = axes.add_collection(PolyCollection(list(corners), array=colours))
-        axes.set_aspect("equal")
         size = (high - low).max() / (high - low)[0]  # the longer side, in widths of the axes
-        bar = axes.figure.colorbar(
-            surface, cax=axes.inset_axes([1 + 0.03 * size, 0, 0.04 * size, 1])
-        )
-    axes.set(xlabel="x", ylabel="y", xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+        beside = axes.inset_axes([1 + 0.03 * size, 0, 0.04 * size, 1])
+        bar = axes.figure.colorbar(surface, cax=beside)
+    fit_axes(axes, low, high)
     bar.set_label(label, parse_math=False)
     if edges:
         surface.set(edgecolor="black", linewidth=min(0.4, 10 / np.sqrt(len(corners))))

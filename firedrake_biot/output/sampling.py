@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 
 import numpy as np
-from firedrake import H1, Function, FunctionSpace, TensorFunctionSpace, VectorFunctionSpace
-from firedrake.mesh import MeshGeometry
+from firedrake import H1, Function, MeshGeometry
 
 from firedrake_biot.errors import InputError
+from firedrake_biot.mesh.arrays import space_of_shape
 from firedrake_biot.output.files import check_name
 
 
@@ -64,13 +64,7 @@ def sample(function: Function) -> np.ndarray:
 
 
 def _interpolated(function: Function, family: str, degree: int) -> Function:
-    mesh, shape = function.function_space().mesh(), function.ufl_shape
-    if len(shape) == 0:
-        space = FunctionSpace(mesh, family, degree)
-    elif len(shape) == 1:
-        space = VectorFunctionSpace(mesh, family, degree, dim=shape[0])
-    else:
-        space = TensorFunctionSpace(mesh, family, degree, shape=shape)
+    space = space_of_shape(function.function_space().mesh(), family, degree, function.ufl_shape)
     if function.ufl_element() == space.ufl_element():
         return function
     return Function(space).interpolate(function)

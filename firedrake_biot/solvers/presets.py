@@ -1,6 +1,6 @@
 """Named sets of PETSc options."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 from firedrake_biot.errors import check_choice
@@ -8,38 +8,6 @@ from firedrake_biot.errors import check_choice
 Parameters: TypeAlias = dict[str, Any]
 
 _PACKAGE = "firedrake_biot.solvers"
-_KRYLOV: Mapping[str, Any] = {
-    "ksp_type": "python",
-    "ksp_python_type": f"{_PACKAGE}.ScaledKSP",
-    "ksp_rtol": 1e-8,
-    "ksp_max_it": 200,
-}
-
-
-def _multigrid() -> Parameters:
-    return {
-        **_KRYLOV,
-        "mat_type": "matfree",
-        "pc_type": "python",
-        "pc_python_type": f"{_PACKAGE}.MultigridPC",
-        "mg_levels_ksp_type": "python",
-        "mg_levels_ksp_python_type": f"{_PACKAGE}.SweepKSP",
-        "mg_levels_pc_type": "none",
-        "mg_coarse_ksp_type": "preonly",
-        "mg_coarse_pc_type": "cholesky",
-        "mg_coarse_pc_factor_mat_solver_type": "mumps",
-    }
-
-
-def _direct() -> Parameters:
-    return {
-        **_KRYLOV,
-        "ksp_rtol": 1e-12,
-        "ksp_max_it": 20,
-        "mat_type": "aij",
-        "pc_type": "python",
-        "pc_python_type": f"{_PACKAGE}.DirectPC",
-    }
 
 
 def _python(kind: str, name: str) -> Parameters:
@@ -48,6 +16,11 @@ def _python(kind: str, name: str) -> Parameters:
 
 def _prefixed(prefix: str, parameters: Parameters) -> Parameters:
     return {prefix + name: value for name, value in parameters.items()}
+
+
+def _krylov(mat_type: str, preconditioner: str) -> Parameters:
+    outer = {**_python("ksp", "ScaledKSP"), "ksp_rtol": 1e-8, "ksp_max_it": 200}
+    return {**outer, "mat_type": mat_type, **_python("pc", preconditioner)}
 
 
 def _assembled_cycle(smoother: str = "VankaPC") -> Parameters:
@@ -61,42 +34,31 @@ def _assembled_cycle(smoother: str = "VankaPC") -> Parameters:
     }
 
 
-def _vanka() -> Parameters:
-    return {**_KRYLOV, "mat_type": "matfree", **_python("pc", "MonolithicPC"), **_assembled_cycle()}
-
-
-def _braess_sarazin() -> Parameters:
-    return {**_vanka(), **_assembled_cycle("BraessSarazinPC")}
-
-
-def _block_triangular() -> Parameters:
-    inner = {"ksp_type": "fgmres", "ksp_rtol": 1e-3, "ksp_max_it": 100}
-    multigrid = {
-        **inner,
-        **_python("pc", "BlockMultigridPC"),
-        **_prefixed("geometric_", _assembled_cycle()),
-    }
-    return {
-        **_KRYLOV,
-        "mat_type": "matfree",
-        **_python("pc", "BlockTriangularPC"),
-        **_prefixed("fieldsplit_displacement_", multigrid),
-        **_prefixed("fieldsplit_flux_", multigrid),
-        **_prefixed("fieldsplit_pressure_", {**inner, "pc_type": "gamg"}),
-    }
-
-
-def _elasticity() -> Parameters:
-    return {**_KRYLOV, "mat_type": "aij", **_python("pc", "ElasticityPC"), **_assembled_cycle()}
-
-
-PRESETS: Mapping[str, Callable[[], Parameters]] = {
-    "multigrid": _multigrid,
-    "vanka": _vanka,
-    "braess-sarazin": _braess_sarazin,
-    "block-triangular": _block_triangular,
-    "direct": _direct,
-    "elasticity": _elasticity,
+_BLOCK_KRYLOV = {"ksp_type": "fgmres", "ksp_rtol": 1e-3, "ksp_max_it": 100}
+_BLOCK_MULTIGRID = {
+    **_BLOCK_KRYLOV,
+    **_python("pc", "BlockMultigridPC"),
+    **_prefixed("geometric_", _assembled_cycle()),
+}
+PRESETS: Mapping[str, Parameters] = {
+    "multigrid": {
+        **_krylov("matfree", "MultigridPC"),
+        **_python("mg_levels_ksp", "SweepKSP"),
+        "mg_levels_pc_type": "none",
+        "mg_coarse_ksp_type": "preonly",
+        "mg_coarse_pc_type": "cholesky",
+        "mg_coarse_pc_factor_mat_solver_type": "mumps",
+    },
+    "vanka": _krylov("matfree", "MonolithicPC") | _assembled_cycle(),
+    "braess-sarazin": _krylov("matfree", "MonolithicPC") | _assembled_cycle("BraessSarazinPC"),
+    "block-triangular": {
+        **_krylov("matfree", "BlockTriangularPC"),
+        **_prefixed("fieldsplit_displacement_", _BLOCK_MULTIGRID),
+        **_prefixed("fieldsplit_flux_", _BLOCK_MULTIGRID),
+        **_prefixed("fieldsplit_pressure_", {**_BLOCK_KRYLOV, "pc_type": "gamg"}),
+    },
+    "direct": _krylov("aij", "DirectPC") | {"ksp_rtol": 1e-12, "ksp_max_it": 20},
+    "elasticity": _krylov("aij", "ElasticityPC") | _assembled_cycle(),
 }
 
 
@@ -110,4 +72,4 @@ def solver_parameters(name: str = "multigrid") -> Parameters:
         a form in the displacement alone.
     """
     check_choice("preset", name, PRESETS)
-    return {"preset": name, **PRESETS[name]()}
+    return {"preset": name, **PRESETS[name]}

@@ -152,9 +152,8 @@ class _Model:
                     f"has a surface, {name!r}, that is skipped. List its elements and their sides."
                 )
             elif kind == "NODE":
-                members = [
-                    m for line in keyword.lines() for m in part.named("NSET", line[0], where)
-                ]
+                words = [line[0] for line in keyword.lines()]
+                members = [item for word in words for item in part.named("NSET", word, where)]
                 self.mesh.node_sets.append(NodeSet(None, name, self._nodes(members, where)))
             else:
                 by_side: dict[str, list[Members]] = defaultdict(list)
@@ -171,9 +170,8 @@ class _Model:
         for name, members in self._sets("NSET"):
             tag = self._tags.get((self.mesh.dim - 1, name.upper()))
             name = name if tag is None else self.mesh.names[self.mesh.dim - 1, tag]
-            self.mesh.node_sets.append(
-                NodeSet(None, name, self._nodes(members, f"the set {name!r}"))
-            )
+            nodes = self._nodes(members, f"the set {name!r}")
+            self.mesh.node_sets.append(NodeSet(None, name, nodes))
 
     def _add_side(self, block: Block, side: str, tag: int, where: str) -> None:
         count, dim = len(block.shape.sides), self.mesh.dim

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from firedrake_biot.errors import MeshError
-from firedrake_biot.mesh.formats.parsing import decode, numbers, ramps, whole
+from firedrake_biot.mesh.formats.parsing import decode, numbers, whole
+from firedrake_biot.mesh.formats.rows import ramps
 
 _HEADER = re.compile(r"^[ \t]*\*((?:.*,[ \t]*\n(?=[ \t]*[A-Za-z]))*.*)", re.M)
 # The keywords whose lines may stand in another file, and the parameter that names it.
@@ -77,9 +78,7 @@ class Keyword:
 def read_keywords(path: Path) -> list[Keyword]:
     """Return the keywords of a file and of those that it includes."""
     before, *parts = _HEADER.split(_text((path,)))
-    keywords = [
-        _keyword(header, data) for header, data in zip(parts[::2], parts[1::2], strict=True)
-    ]
+    keywords = list(map(_keyword, parts[::2], parts[1::2]))
     if not any(keyword.name == "NODE" for keyword in keywords):
         raise MeshError("it has no *NODE section, so it is not an Abaqus mesh")
     if stray := re.search(r"^[ \t]*\d+[ \t]*,.*", before, re.M):

@@ -252,9 +252,8 @@ class Part:
         lengths = np.cumsum(bias ** -np.arange(count, dtype=float))
         inner = start + (lengths[:-1] / lengths[-1])[:, None, None] * (end - start)
         made = ends[0] + step * np.arange(1, count)[:, None]
-        self._add_nodes(
-            keyword, np.append(made, ends), np.vstack([inner.reshape(-1, 3), start, end])
-        )
+        points = np.vstack([inner.reshape(-1, 3), start, end])
+        self._add_nodes(keyword, np.append(made, ends), points)
 
 
 def _check_count(keyword: Keyword, count: float) -> None:

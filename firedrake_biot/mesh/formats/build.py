@@ -10,16 +10,11 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from firedrake_biot.errors import InputError, MeshError
+from firedrake_biot.mesh import tags
 from firedrake_biot.mesh.arrays import CellArrays, keep_cell_arrays, source_cells
 from firedrake_biot.mesh.checks import check_mesh
 from firedrake_biot.mesh.formats.tidy import TidyMesh
 from firedrake_biot.mesh.hierarchy import VERTEX_OVERLAP
-from firedrake_biot.mesh.tags import (
-    CELL_LABEL,
-    FACET_LABEL,
-    set_drawn_for_axisymmetry,
-    set_tag_names,
-)
 
 
 def build_mesh(
@@ -68,17 +63,17 @@ def _label(plex: PETSc.DMPlex, mesh: TidyMesh) -> None:
         for tag, rows in mesh.facet_groups.items()
     }
     for label, groups, names in [
-        (CELL_LABEL, mesh.cell_groups, mesh.cell_names),
-        (FACET_LABEL, facets, mesh.facet_names),
+        (tags.CELL_LABEL, mesh.cell_groups, mesh.cell_names),
+        (tags.FACET_LABEL, facets, mesh.facet_names),
     ]:
         plex.createLabel(label)
         for tag, points in groups.items():
             indices = np.sort(np.asarray(points, dtype=PETSc.IntType))
             stratum = PETSc.IS().createGeneral(indices, comm=PETSc.COMM_SELF)
             plex.getLabel(label).setStratumIS(tag, stratum)
-        set_tag_names(plex, label, names)
+        tags.set_tag_names(plex, label, names)
     if mesh.axisymmetric:
-        set_drawn_for_axisymmetry(plex)
+        tags.set_drawn_for_axisymmetry(plex)
 
 
 def _share(arrays: CellArrays, cells: np.ndarray, comm: MPI.Comm) -> CellArrays:

@@ -11,13 +11,7 @@ from firedrake_biot.mesh.formats import shapes
 from firedrake_biot.mesh.formats.build import build_mesh
 from firedrake_biot.mesh.formats.raw import Block, RawMesh
 from firedrake_biot.mesh.formats.tidy import TidyMesh, tidy
-from firedrake_biot.mesh.tags import (
-    CELL_LABEL,
-    FACET_LABEL,
-    present_tags,
-    tag_names,
-    tagged_points,
-)
+from firedrake_biot.mesh.tags import CELL_LABEL, FACET_LABEL, present_tags, tag_names, tagged_points
 
 # By its dimension and its number of corners: a shape, and how to put Firedrake's in our order.
 _SHAPES = {

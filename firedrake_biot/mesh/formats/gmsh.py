@@ -14,16 +14,9 @@ import numpy as np
 
 from firedrake_biot.errors import MeshError
 from firedrake_biot.mesh.formats import shapes
-from firedrake_biot.mesh.formats.parsing import (
-    damaged,
-    decode,
-    numbers,
-    ramps,
-    record_starts,
-    whole,
-)
+from firedrake_biot.mesh.formats.parsing import damaged, decode, numbers, record_starts, whole
 from firedrake_biot.mesh.formats.raw import Block, RawMesh, listing, unsupported_elements
-from firedrake_biot.mesh.formats.rows import find
+from firedrake_biot.mesh.formats.rows import find, ramps
 from firedrake_biot.mesh.formats.shapes import Shape
 
 _HEXAHEDRON_20 = shapes.HEXAHEDRON.with_middles("01 03 04 12 15 23 26 37 45 47 56 67")

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from firedrake_biot.mesh.formats.rows import RowSet, components, sides
-from firedrake_biot.mesh.positions import describe_place
+from firedrake_biot.mesh.positions import describe_place, facet_normals
 
 _SAME_WALL = np.cos(np.radians(30))
 
@@ -107,11 +107,7 @@ class FacetFinder:
 
     def _normals(self, facets: np.ndarray) -> np.ndarray:
         """Return normals that point either way, and are in proportion to the facets' sizes."""
-        corners = self._points[self._facets[facets]]
-        edges = corners[:, 1:] - corners[:, :1]
-        if edges.shape[1] == 1:
-            return edges[:, 0, ::-1] * [1, -1]
-        return np.cross(edges[:, 0], edges[:, 1])
+        return facet_normals(self._points[self._facets[facets]])
 
     def _place(self, facets: np.ndarray) -> str:
         return describe_place(self._points[self._facets[facets[0]]])

@@ -60,8 +60,3 @@ def record_starts(lengths: np.ndarray) -> np.ndarray:
     targets[:-1] += np.where((lengths > 0) & (lengths <= size - places[:-1]), lengths, 0)
     links = csr_array((np.ones(size + 1), targets, np.arange(size + 2)), (size + 1, size + 1))
     return breadth_first_order(links, 0, return_predecessors=False).astype(np.int64)
-
-
-def ramps(counts: np.ndarray) -> np.ndarray:
-    """Count from 0 up to each of `counts` in turn."""
-    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)

@@ -67,9 +67,8 @@ def read_mesh(
         raise InputError(f"{path!r} is not a path. To refine a mesh, use mesh_hierarchy.")
     check_refinements(refinements)
     tagged_facets = Path(boundaries) if isinstance(boundaries, str | os.PathLike) else None
-    facet_parts = (
-        {} if tagged_facets else checked_parts(boundaries, "boundaries", may_be_files=True)
-    )
+    named = None if tagged_facets else boundaries
+    facet_parts = checked_parts(named, "boundaries", may_be_files=True)
     cell_parts = checked_parts(regions, "regions")
     path = Path(path)
 

@@ -90,6 +90,11 @@ def in_batches(function: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -
     return np.concatenate([function(rows[start : start + _BATCH]) for start in starts])
 
 
+def ramps(counts: np.ndarray) -> np.ndarray:
+    """Count from 0 up to each of `counts` in turn."""
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
 def components(pairs: np.ndarray, count: int) -> np.ndarray:
     """Give each of `count` items the number of the group into which some pairs link it."""
     links = coo_array((np.ones(len(pairs), dtype=bool), tuple(pairs.T)), (count, count))

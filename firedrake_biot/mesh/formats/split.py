@@ -6,9 +6,8 @@ import numpy as np
 
 from firedrake_biot.mesh.formats.diagonals import Diagonals
 from firedrake_biot.mesh.formats.fillings import fan, fillings
-from firedrake_biot.mesh.formats.parsing import ramps
 from firedrake_biot.mesh.formats.raw import Block, RawMesh
-from firedrake_biot.mesh.formats.rows import RowSet, has_repeats, in_batches
+from firedrake_biot.mesh.formats.rows import RowSet, has_repeats, in_batches, ramps
 from firedrake_biot.mesh.formats.shapes import Shape
 
 # A cell gains a vertex at its centre only if that makes its worst shape this many times better.

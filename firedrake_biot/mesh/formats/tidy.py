@@ -9,6 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from firedrake_biot.errors import MeshError
+from firedrake_biot.mesh import selection
 from firedrake_biot.mesh.arrays import NO_ARRAYS, CellArrays
 from firedrake_biot.mesh.cracks import GAP
 from firedrake_biot.mesh.formats.curves import to_first_order
@@ -18,14 +19,7 @@ from firedrake_biot.mesh.formats.raw import RawMesh, listing
 from firedrake_biot.mesh.formats.rows import in_batches
 from firedrake_biot.mesh.formats.simplices import Simplices
 from firedrake_biot.mesh.positions import describe_place, handedness
-from firedrake_biot.mesh.selection import (
-    Where,
-    corner_cutters,
-    corner_warning,
-    empty_boundary,
-    empty_region,
-    new_tags,
-)
+from firedrake_biot.mesh.selection import Where
 
 _Groups = dict[int, np.ndarray]
 
@@ -167,11 +161,11 @@ def _names(raw: RawMesh, dim: int) -> dict[int, str]:
 
 def _boundary(raw: RawMesh, mesh: Simplices, name: str, part: Any) -> np.ndarray:
     if callable(part):
-        picked = mesh.pick_facets(name, part)
+        points, picked = mesh.points, mesh.pick_facets(name, part)
         if not picked.any():
-            raise empty_boundary(name, part, mesh.points.min(axis=0), mesh.points.max(axis=0))
-        if len(centres := corner_cutters(name, part, mesh.points, mesh.facets.rows[picked])):
-            raw.notes.append(corner_warning(name, centres))
+            raise selection.empty_boundary(name, part, points.min(axis=0), points.max(axis=0))
+        if len(centres := selection.corner_cutters(name, part, points, mesh.facets.rows[picked])):
+            raw.notes.append(selection.corner_warning(name, centres))
         return np.flatnonzero(picked)
     found = mesh.find_facets(raw.outlines[name])
     if not found.size:
@@ -188,7 +182,7 @@ def _boundary(raw: RawMesh, mesh: Simplices, name: str, part: Any) -> np.ndarray
 def _region(mesh: Simplices, name: str, where: Where) -> np.ndarray:
     picked = mesh.pick_cells(name, where)
     if not picked.any():
-        raise empty_region(name, mesh.points.min(axis=0), mesh.points.max(axis=0))
+        raise selection.empty_region(name, mesh.points.min(axis=0), mesh.points.max(axis=0))
     return np.flatnonzero(picked)
 
 
@@ -197,7 +191,7 @@ def _add_parts(
 ) -> dict[int, str]:
     """Add a user's parts to the groups, and return all the names. The user's take precedence."""
     names = {tag: name for tag, name in names.items() if name not in parts}
-    for name, tag in new_tags(parts, groups).items():
+    for name, tag in selection.new_tags(parts, groups).items():
         groups[tag], names[tag] = parts[name], name
     return names
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from firedrake_biot.errors import MeshError
 from firedrake_biot.mesh.formats import shapes
-from firedrake_biot.mesh.formats.parsing import damaged, ramps
+from firedrake_biot.mesh.formats.parsing import damaged
 from firedrake_biot.mesh.formats.raw import Block, RawMesh, unsupported_elements
+from firedrake_biot.mesh.formats.rows import ramps
 from firedrake_biot.mesh.formats.tag_arrays import tagged_mesh
 
 GHOSTS = "vtkGhostType"

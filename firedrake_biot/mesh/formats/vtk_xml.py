@@ -19,11 +19,7 @@ from firedrake_biot.errors import MeshError
 from firedrake_biot.mesh.formats.parsing import damaged, decode, numbers, whole
 from firedrake_biot.mesh.formats.raw import RawMesh, listing
 from firedrake_biot.mesh.formats.rows import first_alike
-from firedrake_biot.mesh.formats.vtk_cells import (
-    GHOSTS,
-    CellList,
-    vtk_mesh,
-)
+from firedrake_biot.mesh.formats.vtk_cells import GHOSTS, CellList, vtk_mesh
 from firedrake_biot.mesh.formats.vtk_grids import check_counts, grid_cells, grid_points, hide_cells
 
 _EXPANDERS: dict[str, Callable[[bytes], bytes]] = {
@@ -54,8 +50,7 @@ def read_vtk_xml(path: Path) -> RawMesh:
     ]
     if not pieces:
         return RawMesh(np.empty((0, 3)))
-    points, cells, arrays = _joined(pieces)
-    mesh = vtk_mesh(points, cells, arrays)
+    mesh = vtk_mesh(*_joined(pieces))
     parts = [*grid, *grid.findall("Piece/*")]
     if unknown := [f"<{part.tag}>" for part in parts if part.tag not in _KNOWN]:
         mesh.notes.append(f"has unknown sections, which are skipped: {listing(unknown)}.")
@@ -64,9 +59,8 @@ def read_vtk_xml(path: Path) -> RawMesh:
 
 def _read_piece(file: "_File", grid: Element, piece: Element) -> _Piece:
     if grid.tag == "UnstructuredGrid":
-        points = file.array(piece, "Points/DataArray").reshape(
-            int(piece.attrib["NumberOfPoints"]), -1
-        )
+        points = file.array(piece, "Points/DataArray")
+        points = points.reshape(int(piece.attrib["NumberOfPoints"]), -1)
         nodes, ends, types = (
             whole(file.array(piece, f"Cells/DataArray[@Name='{name}']"), name)
             for name in ("connectivity", "offsets", "types")
@@ -139,9 +133,7 @@ class _File:
         self.root = fromstring(decode(text).strip())
         self._appended = data[mark.end() :] if mark else b""
         self._is_raw = mark is not None and b"raw" in mark[1]
-        self._offsets = {
-            int(array.attrib["offset"]) for array in self.root.findall(".//*[@offset]")
-        }
+        self._offsets = {int(each.attrib["offset"]) for each in self.root.findall(".//*[@offset]")}
         self._big_endian = self.root.get("byte_order") == "BigEndian"
         self._size_type = self._type(self.root.get("header_type", "UInt32"))
 

@@ -163,9 +163,8 @@ def _opening(path: Path, tag: str) -> dict[str, str]:
 def _add_med_groups(mesh: RawMesh, source: meshio.Mesh) -> None:
     """Each element and node is in one family, and each family in some groups."""
     tags: dict[tuple[int, str], int] = {}
-    for block, families in zip(
-        _blocks(source), source.cell_data.get("cell_tags", []), strict=False
-    ):
+    cell_families = source.cell_data.get("cell_tags", [])
+    for block, families in zip(_blocks(source), cell_families, strict=False):
         for name, own in _families_by_group(source.cell_tags).items():
             if (members := np.isin(families, own)).any():
                 if (key := (block.shape.dim, name)) not in tags:
@@ -194,9 +193,8 @@ def _add_flac3d_groups(mesh: RawMesh, source: meshio.Mesh) -> None:
         is_unique = plain.count((kind, name)) == 1
         tag = mesh.new_tag(3 if kind == "zone" else 2, name if is_unique else title)
         for block, start, members in zip(blocks, starts, parts, strict=False):
-            if (members < start).any() or (
-                len(members) and (kind == "zone") != (block.shape.dim == 3)
-            ):
+            is_wrong_kind = (kind == "zone") != (block.shape.dim == 3)
+            if (members < start).any() or (len(members) and is_wrong_kind):
                 raise MeshError(f"its group {name!r} has a member that is not defined")
             mesh.mark(block.pick(members - start), tag)
 

@@ -43,18 +43,14 @@ def read_xdmf(path: Path) -> RawMesh:
 
 
 def _leaves(parent: Element) -> list[Element]:
-    _check_no_other_file(parent)
+    if (link := parent.find("*[@href]")) is not None:
+        raise MeshError(f"it includes the XML of {link.get('href')!r}. Read that file itself")
     grids = parent.findall("Grid")
     if parent.get("CollectionType", "").lower() == "temporal":
         grids = grids[-1:]
     if not grids and parent.tag == "Grid":
         return [parent]
     return [leaf for grid in grids for leaf in _leaves(grid)]
-
-
-def _check_no_other_file(parent: Element) -> None:
-    if (link := parent.find("*[@href]")) is not None:
-        raise MeshError(f"it includes the XML of {link.get('href')!r}. Read that file itself")
 
 
 def _attributes(grid: Element) -> list[str | None]:
@@ -88,12 +84,11 @@ def _read_grid(path: Path, root: Element, grid: Element, is_first: bool) -> RawM
             item.set("Precision", "8")  # or meshio rounds text to single precision
     with hearing_meshio([]):  # which prints nothing about XDMF
         source = XdmfReader(str(path)).read_xdmf3(alone)
+    may_hold_tags = not is_first and grid.find("Topology/DataItem") is not None
     for name, parts in source.cell_data.items():
         if parts[0].shape[1:] == (6,):
             source.cell_data[name] = [part[:, _SYMMETRIC] for part in parts]
-        elif (
-            not is_first and grid.find("Topology/DataItem") is not None and name == grid.get("Name")
-        ):
+        elif may_hold_tags and name == grid.get("Name"):
             # These are DOLFINx's tags, which as text have no type.
             if all(is_whole(part.astype(float)).all() for part in parts):
                 source.cell_data[name] = [part.astype(np.int64) for part in parts]

@@ -9,19 +9,8 @@ from firedrake_biot.errors import InputError
 from firedrake_biot.model.spaces import FIELDS
 from firedrake_biot.solvers.assembled.cycle import ScaledLevels
 from firedrake_biot.solvers.assembled.monolithic import AssembledBase
-from firedrake_biot.solvers.assembled.scaled import (
-    Scaling,
-    add,
-    join_blocks,
-    split_blocks,
-)
-from firedrake_biot.solvers.assembled.unknowns import (
-    ALL_FIELDS,
-    DISPLACEMENT,
-    FLUX,
-    PRESSURE,
-    prolongations,
-)
+from firedrake_biot.solvers.assembled.scaled import Scaling, join_blocks, split_blocks
+from firedrake_biot.solvers.assembled.unknowns import DISPLACEMENT, FLUX, PRESSURE, prolongations
 from firedrake_biot.solvers.krylov.scaled_ksp import needs_linear_preconditioner
 from firedrake_biot.solvers.operator.system import has_null_space
 from firedrake_biot.solvers.petsc.database import Options
@@ -88,7 +77,7 @@ class BlockTriangularPC(AssembledBase):
 
 def _triangular(matrix: PETSc.Mat, scaling: Scaling) -> list[list[PETSc.Mat | None]]:
     """The blocks of the preconditioner, in the order and with the signs of the true operator."""
-    u, w, p = ALL_FIELDS
+    u, w, p = DISPLACEMENT, FLUX, PRESSURE
     blocks, pressures = split_blocks(matrix, scaling.unknowns), scaling.part(p)
     capacity = scaling.fixed_stress * pressures.scale**2 - blocks[p][p].getDiagonal().array_r
     if scaling.unknowns.comm.allreduce((capacity <= 0).any()):
@@ -97,7 +86,7 @@ def _triangular(matrix: PETSc.Mat, scaling: Scaling) -> list[list[PETSc.Mat | No
             "singular. Give mg_storage_shift, or the Biot modulus, a finite positive value."
         )
     compliance = pressures.unknowns.diagonal_matrix(1 / capacity)
-    add(blocks[w][w], blocks[w][p].matMatMult(compliance, blocks[p][w]))
+    blocks[w][w].axpy(1, blocks[w][p].matMatMult(compliance, blocks[p][w]))
     return [
         [blocks[u][u], None, blocks[u][p]],
         [None, blocks[w][w], None],

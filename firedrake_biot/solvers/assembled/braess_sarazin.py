@@ -8,7 +8,7 @@ from firedrake.petsc import PETSc
 
 from firedrake_biot.errors import InputError
 from firedrake_biot.solvers.assembled.defaults import default_options
-from firedrake_biot.solvers.assembled.scaled import Scaling, add, join_blocks, split_blocks
+from firedrake_biot.solvers.assembled.scaled import Scaling, join_blocks, split_blocks
 from firedrake_biot.solvers.assembled.unknowns import ALL_FIELDS, DISPLACEMENT, FLUX, PRESSURE
 from firedrake_biot.solvers.petsc.database import Options, describe
 from firedrake_biot.solvers.petsc.factorisation import retry_with_more_workspace
@@ -71,9 +71,9 @@ class BraessSarazinPC(PCBase):
         self._divergences, self._gradients = blocks[p][:p], [blocks[u][p], blocks[w][p]]
         # The scaling has made diag(M_w) the identity.
         schur = blocks[p][w].matMult(blocks[w][p])
-        schur.axpy(-1, blocks[p][p], PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        schur.axpy(-1, blocks[p][p])
         stress = scaling.fixed_stress * scaling.part(p).scale ** 2
-        add(schur, unknowns.part(p).diagonal_matrix(stress))
+        schur.axpy(1, unknowns.part(p).diagonal_matrix(stress))
         self._solvers = [
             _inner_solver(pc, "displacement", scaling.part(u).attach(blocks[u][u]), _VANKA),
             _inner_solver(pc, "flux", scaling.part(w).attach(blocks[w][w]), _JACOBI),

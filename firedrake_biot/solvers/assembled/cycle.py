@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 from firedrake.petsc import PETSc
 
-from firedrake_biot.solvers.assembled.scaled import Scaling, add
+from firedrake_biot.solvers.assembled.scaled import Scaling
 from firedrake_biot.solvers.cycles.pcmg import create_pcmg
 from firedrake_biot.solvers.levels.coarsest import make_invertible
 
@@ -33,12 +32,8 @@ class ScaledLevels:
     def create_cycle(self, pc: PETSc.PC, prefix: str = "") -> PETSc.PC:
         """Set up a PCMG under the prefix of a preconditioner, followed by `prefix`."""
         matrices, scalings = self.matrices, self.scalings
-        transfers = [
-            fine.map_from(coarse, prolongation)
-            for (coarse, fine), prolongation in zip(
-                pairwise(scalings), self.prolongations, strict=True
-            )
-        ]
+        pairs = zip(scalings[:-1], scalings[1:], self.prolongations, strict=True)
+        transfers = [fine.map_from(coarse, matrix) for coarse, fine, matrix in pairs]
         self._make_coarsest_invertible(transfers[0])
         attached = [each.attach(matrix) for matrix, each in zip(matrices, scalings, strict=True)]
         return create_pcmg(pc, attached, transfers, prefix=prefix)
@@ -51,6 +46,6 @@ class ScaledLevels:
             galerkin = self.matrices[1].ptap(transfer)
             galerkin.scale(_GALERKIN_SHARE)
             coarsest.scale(1 - _GALERKIN_SHARE)
-            add(coarsest, galerkin)
+            coarsest.axpy(1, galerkin)
         if self.singular:
             make_invertible(coarsest)

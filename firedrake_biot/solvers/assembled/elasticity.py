@@ -9,14 +9,9 @@ from firedrake_biot.errors import InputError
 from firedrake_biot.model.spaces import field_spaces
 from firedrake_biot.model.values import ChangeDetector
 from firedrake_biot.solvers.assembled.cycle import ScaledLevels
-from firedrake_biot.solvers.assembled.scaled import (
-    Scaling,
-    apply_scaled,
-    coarsen_matrix,
-    constrain_and_scale,
-)
+from firedrake_biot.solvers.assembled.scaled import Scaling, apply_scaled, constrain_and_scale
 from firedrake_biot.solvers.assembled.unknowns import DISPLACEMENT, Unknowns, prolongations
-from firedrake_biot.solvers.cycles.pcmg import wants_galerkin
+from firedrake_biot.solvers.cycles.pcmg import coarsen_matrix, wants_galerkin
 from firedrake_biot.solvers.levels.mesh_levels import Level, build_levels, require_hierarchy
 from firedrake_biot.solvers.operator.layout import Layout
 from firedrake_biot.solvers.operator.system import BiotSystem, has_null_space

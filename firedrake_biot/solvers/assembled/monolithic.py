@@ -3,38 +3,21 @@
 from abc import abstractmethod
 
 import numpy as np
-from firedrake import (
-    Function,
-    FunctionSpace,
-    TensorFunctionSpace,
-    TestFunctions,
-    TrialFunctions,
-    assemble,
-)
+from firedrake import Function, FunctionSpace, TestFunctions, TrialFunctions, assemble
 from firedrake.petsc import PETSc
 
 from firedrake_biot.errors import InputError
+from firedrake_biot.mesh.arrays import space_of_shape
 from firedrake_biot.model.forms import FormLabel, step_terms
 from firedrake_biot.model.geometry import Geometry
 from firedrake_biot.model.law import Coefficients
 from firedrake_biot.model.spaces import function_space
 from firedrake_biot.solvers.assembled.cycle import ScaledLevels
-from firedrake_biot.solvers.assembled.scaled import (
-    VARIANTS,
-    Scaling,
-    add,
-    apply_scaled,
-    coarsen_matrix,
-    constrain_and_scale,
-)
+from firedrake_biot.solvers.assembled.scaled import Scaling, apply_scaled, constrain_and_scale
 from firedrake_biot.solvers.assembled.unknowns import ALL_FIELDS, FLUX, Unknowns, prolongations
 from firedrake_biot.solvers.cycles.base import MultigridBase
-from firedrake_biot.solvers.cycles.pcmg import wants_galerkin
-from firedrake_biot.solvers.levels.mesh_levels import (
-    coarsen_properties,
-    shifted_properties,
-    swelling,
-)
+from firedrake_biot.solvers.cycles.pcmg import coarsen_matrix, wants_galerkin
+from firedrake_biot.solvers.levels import mesh_levels
 from firedrake_biot.solvers.levels.transfer import PROLONGATIONS
 from firedrake_biot.solvers.operator.cellwise import BiotOperator
 from firedrake_biot.solvers.operator.layout import Layout
@@ -47,7 +30,7 @@ class _LevelForm:
 
     def __init__(self, layout: Layout, label: FormLabel) -> None:
         Z, scalars = function_space(layout.mesh), FunctionSpace(layout.mesh, "DG", 0)
-        tensors = TensorFunctionSpace(layout.mesh, "DG", 0)
+        tensors = space_of_shape(layout.mesh, "DG", 0, (layout.dim, layout.dim))
         self._fields = Coefficients(*map(Function, [scalars] * 4 + [tensors]))
         trial, test = TrialFunctions(Z), TestFunctions(Z)
         self._form = step_terms(trial, test, self._fields, 1, Geometry(layout.mesh), label)
@@ -60,7 +43,7 @@ class _LevelForm:
 
 def fixed_stress(layout: Layout, table: np.ndarray) -> np.ndarray:
     """For each owned cell, the volume that the solid makes room for under a unit pressure."""
-    return (layout.volumes * swelling(table, layout.dim))[: layout.cell_count]
+    return (layout.volumes * mesh_levels.swelling(table, layout.dim))[: layout.cell_count]
 
 
 class AssembledBase(MultigridBase):
@@ -85,7 +68,7 @@ class AssembledBase(MultigridBase):
             )
         super().read_options(options)
         self.galerkin = wants_galerkin(options)
-        self.variant = options.choice("mg_variant", VARIANTS)
+        self.variant = options.choice("mg_variant", ("flux", "paper"))
         if self.variant == "paper":
             if self.system.mesh.geometric_dimension != 2:
                 raise InputError("The paper's variant is for triangles. In 3D use 'flux'.")
@@ -99,7 +82,8 @@ class AssembledBase(MultigridBase):
         self._forms = [_LevelForm(level.layout, self.system.label) for level in self.levels]
 
     def build_cycle(self, pc: PETSc.PC, operator: BiotOperator) -> None:
-        tables = coarsen_properties(self.levels, shifted_properties(operator, self.shift))
+        shifted = mesh_levels.shifted_properties(operator, self.shift)
+        tables = mesh_levels.coarsen_properties(self.levels, shifted)
         matrices = self._assemble(operator, tables)
         scalings = [
             Scaling(
@@ -131,7 +115,7 @@ class AssembledBase(MultigridBase):
             extra.diagonalScale(weights, weights)
             extras = [extra] if self.galerkin else coarsen_matrix(extra, self.prolongations)
             for matrix, terms in zip(matrices, extras, strict=True):
-                add(matrix, terms)
+                matrix.axpy(1, terms)
         return coarsen_matrix(matrices[0], self.prolongations) if self.galerkin else matrices
 
     def _units(self, operator: BiotOperator) -> np.ndarray:

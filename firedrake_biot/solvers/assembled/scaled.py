@@ -11,8 +11,6 @@ from firedrake_biot.errors import InputError
 from firedrake_biot.solvers.assembled.unknowns import PRESSURE, Unknowns
 from firedrake_biot.solvers.petsc.sparse import reciprocal
 
-VARIANTS = ("flux", "paper")
-
 
 @dataclass(frozen=True)
 class Scaling:
@@ -30,7 +28,7 @@ class Scaling:
 
     unknowns: Unknowns
     scale: np.ndarray
-    variant: str = VARIANTS[0]
+    variant: str = "flux"
     fixed_stress: np.ndarray | None = None
 
     @staticmethod
@@ -53,23 +51,15 @@ class Scaling:
 
     def part(self, field: int) -> "Scaling":
         """The scaling of one field's diagonal block."""
-        unknowns = self.unknowns
-        return replace(
-            self, unknowns=unknowns.part(field), scale=self.scale[unknowns.entries(field)]
-        )
+        scale = self.scale[self.unknowns.entries(field)]
+        return replace(self, unknowns=self.unknowns.part(field), scale=scale)
 
     def map_from(self, source: "Scaling", matrix: PETSc.Mat) -> PETSc.Mat:
         """Turn a map between coefficients into one from the unknowns of `source` to these."""
         scaled = matrix.copy()
-        scaled.diagonalScale(
-            self.unknowns.vector(1 / self.scale), source.unknowns.vector(source.scale)
-        )
+        left, right = self.unknowns.vector(1 / self.scale), source.unknowns.vector(source.scale)
+        scaled.diagonalScale(left, right)
         return scaled
-
-
-def add(matrix: PETSc.Mat, other: PETSc.Mat) -> None:
-    """Add to a matrix another, of any sparsity."""
-    matrix.axpy(1, other, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
 
 
 def split_blocks(matrix: PETSc.Mat, unknowns: Unknowns) -> list[list[PETSc.Mat]]:
@@ -89,7 +79,7 @@ def constrain_and_scale(matrix: PETSc.Mat, unknowns: Unknowns) -> np.ndarray:
     fixed = unknowns.fixed[unknowns.owned]
     free = unknowns.vector(~fixed)
     matrix.diagonalScale(free, free)
-    add(matrix, unknowns.diagonal_matrix(fixed))
+    matrix.axpy(1, unknowns.diagonal_matrix(fixed))
     diagonal = abs(matrix.getDiagonal().array_r)
     if PRESSURE in unknowns.fields:
         # The pressure's own diagonal may vanish, so take that of its Schur complement.
@@ -103,14 +93,6 @@ def constrain_and_scale(matrix: PETSc.Mat, unknowns: Unknowns) -> np.ndarray:
     weights = unknowns.vector(scale)
     matrix.diagonalScale(weights, weights)
     return scale
-
-
-def coarsen_matrix(matrix: PETSc.Mat, prolongations: Sequence[PETSc.Mat]) -> list[PETSc.Mat]:
-    """Return the Galerkin products of a matrix, coarsest first, and then the matrix itself."""
-    matrices = [matrix]
-    for prolongation in reversed(prolongations):
-        matrices.insert(0, matrices[0].ptap(prolongation))
-    return matrices
 
 
 def apply_scaled(

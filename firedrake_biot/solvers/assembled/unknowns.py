@@ -74,15 +74,13 @@ class Unknowns:
     def rows(self, field: int) -> PETSc.IS:
         """The rows of a field in a matrix."""
         part = self.entries(field)
-        return PETSc.IS().createStride(
-            part.stop - part.start, self._first + part.start, 1, comm=self.comm
-        )
+        count, first = part.stop - part.start, self._first + part.start
+        return PETSc.IS().createStride(count, first, 1, comm=self.comm)
 
     def vector(self, values: np.ndarray) -> PETSc.Vec:
         """Make a parallel vector of a value for each owned unknown."""
-        return PETSc.Vec().createWithArray(
-            values.astype(float), (len(values), None), comm=self.comm
-        )
+        sizes = (len(values), None)
+        return PETSc.Vec().createWithArray(values.astype(float), sizes, comm=self.comm)
 
     def distribute(self, rows: csr_array) -> PETSc.Mat:
         """Make a parallel matrix of each rank's rows, whose columns are local positions."""
@@ -148,9 +146,8 @@ class Unknowns:
     def _from_layout(self, matrix: csr_array, source: "Unknowns") -> PETSc.Mat:
         """Turn a map between the unknowns of layouts into one between Firedrake's coefficients."""
         rows = matrix[self._places[self.owned]][:, source._places]
-        return source.distribute(
-            diags_array(1 / self._basis[self.owned]) @ rows @ diags_array(source._basis)
-        )
+        left, right = diags_array(1 / self._basis[self.owned]), diags_array(source._basis)
+        return source.distribute(left @ rows @ right)
 
 
 def prolongations(hierarchy: Sequence[Unknowns], kind: str) -> list[PETSc.Mat]:

@@ -81,7 +81,7 @@ class VankaPC(PCBase):
             # The flux of the linear part has had a facet's weight, and should have a vertex's.
             missing = self._vertex_weight - 1 / unknowns.dim
             fluxes = scaling.map_from(scaling, unknowns.linear_fluxes)
-            weights.axpy(missing, fluxes, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            weights.axpy(missing, fluxes)
         return weights
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:

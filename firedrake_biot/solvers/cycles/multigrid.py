@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from firedrake_biot.errors import InputError
 from firedrake_biot.mesh.checks import mesh_levels
 from firedrake_biot.solvers.cycles.base import MultigridBase
-from firedrake_biot.solvers.cycles.pcmg import create_pcmg, wants_galerkin
+from firedrake_biot.solvers.cycles.pcmg import coarsen_matrix, create_pcmg, wants_galerkin
 from firedrake_biot.solvers.krylov.scaled_ksp import needs_linear_preconditioner
 from firedrake_biot.solvers.levels.agglomeration.galerkin import AgglomeratedLevels
 from firedrake_biot.solvers.levels.block_sum import Blocks
@@ -22,10 +22,7 @@ from firedrake_biot.solvers.levels.mesh_levels import (
 )
 from firedrake_biot.solvers.levels.sizes import LevelSize
 from firedrake_biot.solvers.levels.transfer import Transfer
-from firedrake_biot.solvers.operator.cellwise import (
-    BiotOperator,
-    CondensedOperator,
-)
+from firedrake_biot.solvers.operator.cellwise import BiotOperator, CondensedOperator
 from firedrake_biot.solvers.operator.element_matrices import ElementMatrices
 from firedrake_biot.solvers.operator.sparse_level import SparseOperator
 from firedrake_biot.solvers.operator.system import has_null_space
@@ -135,23 +132,13 @@ class MultigridPC(MultigridBase):
         self._agglomerated: AgglomeratedLevels | None = None
         self._agglomerated_for: int | None = None
 
-    def _assembled_prolongations(self) -> list[PETSc.Mat]:
-        """Only extra terms need these, to be coarsened."""
-        self._assembled = self._assembled or [
-            transfer.coarse.distribute(transfer.assemble(blocks))
-            for transfer, blocks in zip(self._transfers, self._prolongations, strict=True)
-        ]
-        return self._assembled
-
     def _coarsen_elements(self, finest: ElementMatrices | None) -> None:
         """Give each level its element matrices, if the finest has new ones."""
         if finest is not None and finest is not self._elements[-1]:
             elements = [finest]
-            for index in reversed(range(len(self._transfers))):
+            for index, transfer in reversed(list(enumerate(self._transfers))):
                 blocks, fixed = self._prolongations[index], self.levels[index].fixed
-                elements.insert(
-                    0, self._transfers[index].coarsen_matrices(elements[0], blocks, fixed)
-                )
+                elements.insert(0, transfer.coarsen_matrices(elements[0], blocks, fixed))
             self._elements = list(elements)
 
     def build_cycle(self, pc: PETSc.PC, operator: BiotOperator) -> None:
@@ -230,15 +217,17 @@ class MultigridPC(MultigridBase):
         """Return each level's matrix of any extra terms, but for those of the pressure."""
         if operator.extra is None:
             return [None] * len(self.levels)
-        layout = operator.layout
-        rows = PETSc.IS().createGeneral(layout.mixed_numbers()[0][: layout.owned], comm=layout.comm)
-        extras = [_without_zeros(operator.extra.createSubMatrix(rows, rows))]
-        scale = extras[0].createVecLeft()
+        layout, (first, _) = operator.layout, operator.extra.getOwnershipRange()
+        rows = PETSc.IS().createStride(layout.owned, first, 1, comm=layout.comm)
+        finest = _without_zeros(operator.extra.createSubMatrix(rows, rows))
+        scale = finest.createVecLeft()
         scale.array_w[:] = reciprocal(operator.basis)
-        extras[0].diagonalScale(scale, scale)
-        for prolongation in reversed(self._assembled_prolongations()):
-            extras.insert(0, extras[0].ptap(prolongation))
-        return list(extras)
+        finest.diagonalScale(scale, scale)
+        self._assembled = self._assembled or [  # only extra terms need these
+            transfer.coarse.distribute(transfer.assemble(blocks))
+            for transfer, blocks in zip(self._transfers, self._prolongations, strict=True)
+        ]
+        return coarsen_matrix(finest, self._assembled)
 
     def cycle(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         operator = self.operator

@@ -17,6 +17,14 @@ def wants_galerkin(options: Options) -> bool:
     return (options.text("pc_mg_galerkin", "") or "both").lower() not in ("none", "false")
 
 
+def coarsen_matrix(matrix: PETSc.Mat, prolongations: Sequence[PETSc.Mat]) -> list[PETSc.Mat]:
+    """Return the Galerkin products of a matrix, coarsest first, and then the matrix itself."""
+    matrices = [matrix]
+    for prolongation in reversed(prolongations):
+        matrices.insert(0, matrices[0].ptap(prolongation))
+    return matrices
+
+
 def create_pcmg(
     parent: PETSc.PC,
     matrices: Sequence[PETSc.Mat],

@@ -22,7 +22,7 @@ def make_invertible(matrix: PETSc.Mat) -> None:
 def coarsest_matrix(operator: CondensedOperator) -> PETSc.Mat:
     """Assemble an operator, with its `tilt_springs`."""
     matrix = operator.assemble()
-    matrix.axpy(1, tilt_springs(operator), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    matrix.axpy(1, tilt_springs(operator))
     return matrix
 
 

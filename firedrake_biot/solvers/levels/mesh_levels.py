@@ -1,7 +1,6 @@
 """The levels of a multigrid cycle, and the shifted material that each is built from."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 from firedrake.mg.utils import get_level
@@ -45,7 +44,7 @@ def build_levels(layout: Layout, fixed: np.ndarray, count: int | None = None) ->
     check_levels(layout.mesh)
     meshes = mesh_levels(layout.mesh)[-count if count else 0 :]
     levels = []
-    for _, mesh in pairwise(reversed(meshes)):
+    for mesh in reversed(meshes[:-1]):
         hierarchy, index = get_level(mesh)
         coarse = layout.on(mesh)
         coarse.depth = layout.depth + 1
@@ -63,8 +62,7 @@ def boundary_conductances(operator: BiotOperator, pieces: Pieces) -> np.ndarray:
     """
     layout, cells = operator.layout, slice(operator.layout.cell_count)
     facets, signs = layout.fluid_facets[cells], layout.signs[cells]
-    unpaired = np.bincount(facets.ravel(), signs.ravel(), minlength=layout.size).astype(float)
-    layout.ghosts.add(unpaired)
+    unpaired = layout.total(facets, signs)
     rows, conductances = np.flatnonzero(unpaired[: layout.owned]), np.zeros(layout.size)
     conductances[rows] = operator.basis[rows] ** 2 * reciprocal(operator.diagonal[rows])
     return pieces.total(conductances[facets].sum(axis=1))

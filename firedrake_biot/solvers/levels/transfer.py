@@ -39,9 +39,8 @@ def _solid_blocks(split: Split, areas: np.ndarray) -> tuple[np.ndarray, np.ndarr
     others = 1 - np.eye(sides)
     # The flux that each side's bubble carries is what the linear part leaves over.
     linear_fluxes = (others[:, :, None] * areas[:, :, None, :] / dim).reshape(count, sides, -1)
-    excess = np.concatenate(
-        [-linear_fluxes, np.broadcast_to(np.eye(sides), (count, sides, sides))], 2
-    )
+    own_fluxes = np.broadcast_to(np.eye(sides), (count, sides, sides))
+    excess = np.concatenate([-linear_fluxes, own_fluxes], 2)
     directions = (areas / np.einsum("psi,psi->ps", areas, areas)[..., None]).swapaxes(1, 2)
 
     bubbles = (split.bubble_values[:, None, :] * directions[:, None]).reshape(count, -1, sides)
@@ -97,11 +96,8 @@ class Transfer:
 
     @PETSc.Log.EventDecorator("BiotFamilies")
     def __init__(self, coarse: Layout, fine: Layout, children: np.ndarray) -> None:
-        self.coarse, self.fine, self.children = (
-            coarse,
-            fine,
-            np.ascontiguousarray(children, np.int32),
-        )
+        self.coarse, self.fine = coarse, fine
+        self.children = np.ascontiguousarray(children, np.int32)
         self._families = families(coarse, fine, children)
 
     @cached_property
@@ -219,9 +215,8 @@ class Transfer:
 
         columns = coarse.dofs[parents]
         columns[coarse_fixed[columns]] = -1
+        solid_columns, fluid_columns = columns[:, :-sides].copy(), columns[:, -sides:].copy()
         return (
-            Blocks(coarse.kernels, family.solid_dofs(), columns[:, :-sides].copy(), solid, kinds),
-            Blocks(
-                coarse.kernels, family.fluid_facets.copy(), columns[:, -sides:].copy(), fluid, kinds
-            ),
+            Blocks(coarse.kernels, family.solid_dofs(), solid_columns, solid, kinds),
+            Blocks(coarse.kernels, family.fluid_facets.copy(), fluid_columns, fluid, kinds),
         )

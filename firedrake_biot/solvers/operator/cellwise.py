@@ -11,7 +11,7 @@ from firedrake_biot.model.law import Coefficients
 from firedrake_biot.solvers.kernels import declarations
 from firedrake_biot.solvers.operator.element_matrices import ElementMatrices
 from firedrake_biot.solvers.operator.layout import Layout
-from firedrake_biot.solvers.petsc.sparse import reciprocal
+from firedrake_biot.solvers.petsc.sparse import reciprocal, table_of_rows
 
 
 def property_table(coefficients: Coefficients, dt: float) -> np.ndarray:
@@ -228,10 +228,7 @@ class CondensedOperator(CellOperator):
         dofs = layout.dofs[cells]
         columns = np.where(self.fixed, -1, layout.numbers)[dofs]
         rows = np.where(dofs < layout.owned, columns, -1)
-        starts = np.arange(len(cells) + 1) * width
-        incidence = csr_array(
-            (np.ones(dofs.size, dtype=bool), dofs.ravel(), starts), (len(cells), layout.size)
-        )
+        incidence = table_of_rows(np.arange(len(cells)), dofs, (len(cells), layout.size))
         pattern = (incidence.T @ incidence + eye_array(layout.size, dtype=bool)).tocsr()
         matrix = layout.distribute(pattern[: layout.owned] * 0.0)
         matrix.setValuesRCV(rows, columns, values.reshape(-1, width**2), addv=True)
@@ -239,5 +236,5 @@ class CondensedOperator(CellOperator):
         matrix.setValuesRCV(fixed, fixed, np.ones(fixed.shape), addv=True)
         matrix.assemble()
         if self.extra:
-            matrix.axpy(1, self.extra, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            matrix.axpy(1, self.extra)
         return matrix

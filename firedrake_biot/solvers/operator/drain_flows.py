@@ -110,9 +110,8 @@ class DrainFlows:
         return self._operator
 
     def _lay_out(self, plain: BiotOperator) -> None:
-        self._layout = layout = DrainedLayout(
-            plain.layout.mesh, plain.layout.is_axisymmetric, self._tags
-        )
+        layout = DrainedLayout(plain.layout.mesh, plain.layout.is_axisymmetric, self._tags)
+        self._layout = layout
         self._fixed = np.zeros(layout.size, dtype=bool)
         self._fixed[layout.moved] = plain.fixed
         self._fixed[layout.drained] = False

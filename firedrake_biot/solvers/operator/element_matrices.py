@@ -155,10 +155,8 @@ class FormMatrices:
 
     def _block(self, test: int, trial: int) -> np.ndarray:
         """The matrix of two fields in each owned cell, in Firedrake's basis."""
-        mesh, kernels = (
-            self._mesh,
-            [each for each in self._kernels if each.indices == (test, trial)],
-        )
+        mesh = self._mesh
+        kernels = [each for each in self._kernels if each.indices == (test, trial)]
         tagged = gather_integer_subdomain_ids(kernels)
         shape = tuple(self._space[field].cell_node_map().arity for field in (test, trial))
         values = op2.Dat(op2.DataSet(mesh.cell_set, shape), dtype=float)

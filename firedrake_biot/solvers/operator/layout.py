@@ -97,7 +97,6 @@ class Layout(Distribution):
         self.places[1][fluid_count:] += V.node_count
 
         self.starts = np.cumsum([0, *self.comm.allgather(self.owned)])
-        self._cell_starts = np.cumsum([0, *self.comm.allgather(self.cell_count)])
         self.numbers = np.arange(self.size, dtype=PETSc.IntType)
         self.numbers += self.starts[self.comm.rank]
         if self.comm.size > 1:
@@ -114,10 +113,7 @@ class Layout(Distribution):
         self.volumes = abs(volumes)
         signs = np.sign(volumes).astype(np.int8)[:, None] * np.array(_REFERENCE_SIGNS[dim], np.int8)
         solid, fluid = self.places[0][V.cell_node_list], self.places[1][W.cell_node_list]
-        at_vertices, at_facets = (
-            solid[:, : -dim - 1].reshape(-1, dim + 1, dim),
-            solid[:, -dim - 1 :],
-        )
+        at_vertices, at_facets = np.split(solid, [-dim - 1], axis=1)
 
         self.basis = np.ones(self.size)
         flips = np.where(vectors @ _ASKEW[:dim] > 0, signs, -signs)
@@ -133,15 +129,13 @@ class Layout(Distribution):
         order += (dim + 1) * np.arange(len(vertices))[:, None]
         self.vertices = vertices.take(order).astype(np.int32)
         self.signs = signs.take(order)
-        at_vertices = (
-            at_vertices.reshape(-1, dim).take(order, axis=0).reshape(len(order), dim * (dim + 1))
-        )
+        at_vertices = at_vertices.reshape(-1, dim).take(order, axis=0).reshape(at_vertices.shape)
         self.dofs = np.hstack([at_vertices, at_facets.take(order), fluid.take(order)])
 
     def _missing_cells(self) -> Shared:
         """The owned cells, and as ghosts those that hold an owned unknown but are not here."""
         comm, count = self.comm, self.cell_count
-        numbers = self._cell_starts[comm.rank] + np.arange(count)
+        numbers = comm.scan(count) - count + np.arange(count)
         cells, columns = np.nonzero(self.dofs[:count] >= self.owned)
         owners = self.owners(self.numbers[self.dofs[cells, columns]])
         offers = table(owners, cells, (comm.size, count))
@@ -233,14 +227,6 @@ class Layout(Distribution):
     def on(self, mesh: MeshGeometry) -> "Layout":
         """Return a layout of the same kind on another level."""
         return Layout(mesh, self.is_axisymmetric)
-
-    def mixed_numbers(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of a Firedrake matrix for each local unknown, and for each owned pressure."""
-        first_pressure = self.starts[self.comm.rank + 1] + self._cell_starts[self.comm.rank]
-        return (
-            (self.numbers + self._cell_starts[self.owners(self.numbers)]).astype(PETSc.IntType),
-            (first_pressure + np.arange(self.cell_count)).astype(PETSc.IntType),
-        )
 
     def with_halo(self, rows: np.ndarray) -> np.ndarray:
         """Extend a table with a row for each owned cell to the cells of the halo."""

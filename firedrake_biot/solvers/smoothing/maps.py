@@ -119,9 +119,8 @@ class Maps:
         )
         work = _aligned(sets.record.most_rows * sets.record.most_dofs, np.float64)
         build = kernels.build_maps
-        return (
-            build(maps=self._maps, chosen=self._models, limit=limit, work=work, **operator) <= limit
-        )
+        condition = build(maps=self._maps, chosen=self._models, limit=limit, work=work, **operator)
+        return condition <= limit
 
     @property
     def nbytes(self) -> int:

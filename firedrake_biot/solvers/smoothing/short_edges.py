@@ -12,11 +12,11 @@ from math import factorial
 
 import numpy as np
 from mpi4py import MPI
-from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from firedrake_biot.solvers.operator.cellwise import CondensedOperator
 from firedrake_biot.solvers.operator.layout import Layout
+from firedrake_biot.solvers.petsc.sparse import table
 
 # If a step's flow across a cell is below this share of its storage, the grain has no effect.
 _LEAST_FLOW = 0.1
@@ -76,8 +76,8 @@ def joining_edges(
 def line_pieces(layout: Layout, joining: np.ndarray) -> np.ndarray:
     """For each vertex, the piece of a line on this rank that it belongs to."""
     (starts, ends), count = cell_edges(layout), len(layout.coordinates)
-    links = (np.ones(joining.sum(), dtype=bool), (starts[joining], ends[joining]))
-    return connected_components(coo_array(links, (count, count)), directed=False)[1]
+    links = table(starts[joining], ends[joining], (count, count))
+    return connected_components(links, directed=False)[1]
 
 
 def _merges_regions(layout: Layout, joining: np.ndarray, limit: int) -> bool:
@@ -104,9 +104,8 @@ def _bounded(layout: Layout, joining: np.ndarray, limit: int) -> np.ndarray:
         block = np.unique(2 * block + is_beyond, return_inverse=True)[1]
     # The owner of a vertex decides, so that the ranks agree on each edge.
     labels, dofs = np.zeros(layout.size), layout.vertex_dofs[..., 0]
-    labels[dofs] = (was_large * (1.0 + block * layout.comm.size + layout.comm.rank))[
-        layout.vertices
-    ]
+    of_vertex = was_large * (1.0 + block * layout.comm.size + layout.comm.rank)
+    labels[dofs] = of_vertex[layout.vertices]
     layout.ghosts.fill(labels)
     first, second = _ends(layout.dim)
     return joining & (labels[dofs[:, first]] == labels[dofs[:, second]])

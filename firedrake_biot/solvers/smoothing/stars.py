@@ -6,18 +6,12 @@ from functools import partial
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
-from scipy.sparse import csr_array
 
 from firedrake_biot.solvers.operator.cellwise import CondensedOperator
 from firedrake_biot.solvers.operator.layout import Layout, as_columns, hash_rows
-from firedrake_biot.solvers.smoothing.maps import (
-    CACHE_BYTES,
-    CONDITION_LIMIT,
-    LAME_LIMIT,
-    UNREFINED_CONDITION_LIMITS,
-    Maps,
-    Neighbourhoods,
-)
+from firedrake_biot.solvers.petsc.sparse import membership
+from firedrake_biot.solvers.smoothing import maps
+from firedrake_biot.solvers.smoothing.maps import Maps, Neighbourhoods
 
 
 class Stars(Neighbourhoods):
@@ -27,8 +21,7 @@ class Stars(Neighbourhoods):
     def __init__(self, layout: Layout, fixed: np.ndarray, centres: np.ndarray) -> None:
         by_shape = np.argsort(layout.shape_keys, kind="stable").astype(np.int32)
         corners = layout.vertices[by_shape].T.ravel()
-        entries = (np.ones(len(corners), np.int8), (corners, np.arange(len(corners))))
-        around = csr_array(entries, shape=(len(layout.coordinates), len(corners)))[centres]
+        around = membership(corners, len(layout.coordinates))[centres]
         corner, position = np.divmod(around.indices, max(len(by_shape), 1))
 
         self.around = layout.kernels.record(
@@ -68,7 +61,8 @@ class StarMaps(Maps):
         limit = sys.float_info.max / 2  # only stars that cannot be rounded at all exceed this
         if precision == "auto":
             precision = self._lowest_precision(operator, models)
-            limit = CONDITION_LIMIT if layout.is_refined else UNREFINED_CONDITION_LIMITS[layout.dim]
+            unrefined = maps.UNREFINED_CONDITION_LIMITS[layout.dim]
+            limit = maps.CONDITION_LIMIT if layout.is_refined else unrefined
         extra = layout.kernels.sparse(operator.local_extra)
         build = partial(self.build, cells=operator.cells, stars=stars.around, extra=extra)
         is_rounded = precision != "double" and build(precision, limit)
@@ -77,12 +71,12 @@ class StarMaps(Maps):
             build("double", sys.float_info.max)
 
     def _lowest_precision(self, operator: CondensedOperator, models: np.ndarray) -> str:
-        if operator.largest_lame_ratio() > LAME_LIMIT:
+        if operator.largest_lame_ratio() > maps.LAME_LIMIT:
             return "double"
         layout, sizes = operator.layout, self.sets.map_bytes("single")[models]
         size = sizes["inverse"].sum() + sizes["coupling"].sum()
         # Half precision can cost an iteration, which only the large maps of 3D repay.
-        streams = layout.dim == 3 and layout.comm.allreduce(size, MPI.MAX) > CACHE_BYTES
+        streams = layout.dim == 3 and layout.comm.allreduce(size, MPI.MAX) > maps.CACHE_BYTES
         return "half" if streams else "single"
 
 

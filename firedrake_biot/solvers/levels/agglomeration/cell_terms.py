@@ -57,9 +57,8 @@ def cell_terms(operator: CondensedOperator) -> CellTerms:
         change[:, -sides:, :-sides] = -cell_tilts(layout) * is_free[..., None]
         solids = change.swapaxes(1, 2) @ solids @ change
     dofs = layout.dofs[:count, :-sides]
-    rest = (
-        ~operator.fixed[dofs] * operator.stored.couplings[:count, :-sides] - alpha[:, None] * rows
-    )
+    couplings = ~operator.fixed[dofs] * operator.stored.couplings[:count, :-sides]
+    rest = couplings - alpha[:, None] * rows
     # It counts if its energy is more than a trace of the shear's.
     counts = rest**2 > 1e-6 * operator.capacity[:, None] * abs(np.einsum("cii->ci", solids))
     shearing = None

@@ -96,9 +96,8 @@ class Coarsening:
         ]
         elements = list(map(self._coarse_elements, fine.elements, self.skeletons, sides))
         part_of = (solid.total.T.tocsr() @ to_solid + fluid.total.T.tocsr() @ to_fluid).astype(bool)
-        anchors = column_of_largest(
-            table(self.groups, homes, (count, roots.shared.size), fine.volumes)
-        )
+        volume_by_home = table(self.groups, homes, (count, roots.shared.size), fine.volumes)
+        anchors = column_of_largest(volume_by_home)
         self.coarse = Topology(
             unknowns=unknowns,
             fixed=fixed,
@@ -124,9 +123,8 @@ class Coarsening:
         means = diags_array(1 / self.coarse.volumes) @ self.members @ diags_array(self._volumes)
         tensors = materials.resistivity
         resistivity = means @ tensors.reshape(len(tensors), tensors.shape[1] ** 2)
-        return CellMaterials(
-            means @ materials.logarithms, resistivity.reshape(-1, *tensors.shape[1:])
-        )
+        resistivity = resistivity.reshape(-1, *tensors.shape[1:])
+        return CellMaterials(means @ materials.logarithms, resistivity)
 
 
 def _nodal_prolongation(

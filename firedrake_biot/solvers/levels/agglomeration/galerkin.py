@@ -52,9 +52,8 @@ class AgglomeratedLevels:
     def __init__(self, operator: CondensedOperator, limit: int, most: int) -> None:
         layout, materials = operator.layout, _materials(operator)
         self._logarithms = materials.logarithms
-        level = mesh_topology(
-            layout, operator.fixed, operator.properties["shear"][: layout.cell_count]
-        )
+        shear = operator.properties["shear"][: layout.cell_count]
+        level = mesh_topology(layout, operator.fixed, shear)
         self.coarsenings: list[Coarsening] = []
         while len(self.coarsenings) < most:
             coarsening = Coarsening(layout.kernels, level, materials)

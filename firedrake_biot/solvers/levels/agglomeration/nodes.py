@@ -108,9 +108,8 @@ class Roots:
             chosen=chosen,
             weights=weights,
         )
-        self.weights = table_of_rows(
-            np.arange(len(homes)), chosen, (len(homes), self.shared.size), weights
-        )
+        rows = np.arange(len(homes))
+        self.weights = table_of_rows(rows, chosen, (len(rows), self.shared.size), weights)
         self.weights.eliminate_zeros()
 
     @staticmethod
