@@ -1,11 +1,13 @@
 """The private Firedrake names that we cannot do without, in one place."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from firedrake import DistributedMeshOverlapType, MeshGeometry
+from firedrake import DistributedMeshOverlapType, Function, Interpolate, MeshGeometry
 from firedrake.cython.mgimpl import get_entity_renumbering
 from firedrake.functionspaceimpl import WithGeometry
+from firedrake.interpolation import get_interpolator
 from firedrake.mg.mesh import make_unoverlapped_dm
 from firedrake.petsc import PETSc
 
@@ -47,6 +49,11 @@ def with_connected_halo(space: WithGeometry) -> WithGeometry:
         halo.sf = points.createSectionSF(section, offsets, section)
         halo.sf.setType(PETSc.SF.Type.BASIC)
     return space
+
+
+def interpolation_loop(interpolation: Interpolate, target: Function) -> Callable[[], object]:
+    """The compiled loop of an interpolation. Firedrake would do the symbolic work at each call."""
+    return get_interpolator(interpolation)._get_callable(tensor=target)
 
 
 def used_options(solver: Any) -> set[str]:

@@ -13,7 +13,8 @@ gc.set_threshold(50_000)
 # These start first, so that no worker is left to finish a long file alone.
 LONGEST_FILES = """
     solvers/test_multigrid simulation/test_features solvers/test_agglomeration test_docs
-    demos/test_demos demos/test_paper model/test_axisymmetry model/test_laws model/test_flat_cells
+    demos/test_demos simulation/test_nonlinear
+    demos/test_paper model/test_axisymmetry model/test_laws model/test_flat_cells
     solvers/assembled/test_presets solvers/test_stored_levels solvers/test_parallel
     model/test_edges model/test_conditions simulation/test_pieces model/test_values test_properties
 """.split()

@@ -11,7 +11,7 @@ from firedrake_biot.model.law import Law, Moduli, Past
 from firedrake_biot.model.ranges import checked
 from firedrake_biot.model.values import Value, as_expression, as_number
 
-_LEAST_STRAIN = 1e-12  # any smaller change is lost in the rounding of the stress
+_LEAST_STRAIN = 1e-6  # if shear followed any smaller compression, Newton's method would dither
 _NEAR_VIRGIN = 0.1  # in log p': the approach to the virgin line over which shear softens
 
 

@@ -18,11 +18,11 @@ from firedrake import (
     VectorFunctionSpace,
     interpolate,
 )
-from firedrake.interpolation import get_interpolator
 from pyop2 import op2
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
+from firedrake_biot._compat import interpolation_loop
 from firedrake_biot.errors import InputError
 from firedrake_biot.model.cells import Cells
 from firedrake_biot.model.flow_laws import CellState, follows_state
@@ -104,7 +104,7 @@ class _Symbols:
         self.pressure.dat.data_wo[:] = inputs.state[:, PRESSURE]
         self._past.dat.data_wo[:] = inputs.past.view(float).reshape(-1, PAST.itemsize // 8)
         self._start.dat.data_wo[:] = inputs.start_stress
-        self.flow_sees_strain.assign(float(inputs.flow_sees_strain))
+        self.flow_sees_strain.dat.data_wo[:] = inputs.flow_sees_strain
 
     def slope(self, expression: Expr) -> Expr:
         """The derivative along `direction`."""
@@ -163,8 +163,8 @@ class Region:
         both = ufl.as_tensor([values, symbols.slope(values)])
         space = TensorFunctionSpace(mesh, "DG", 0, shape=both.ufl_shape)
         self._results = Function(space)
-        self._kernel = get_interpolator(
-            interpolate(both, space, subset=op2.Subset(mesh.cell_set, cells))
+        self._kernel = interpolation_loop(
+            interpolate(both, space, subset=op2.Subset(mesh.cell_set, cells)), self._results
         )
 
     def _write_laws(self, material: Material) -> dict[str, Expr]:
@@ -190,8 +190,8 @@ class Region:
 
     def evaluate(self, direction: int) -> tuple[Values, Values]:
         """The outputs for the inputs last assigned, and their slopes along one entry of a state."""
-        self._symbols.direction.assign(np.eye(7)[direction])
-        self._kernel.assemble(tensor=self._results)
+        self._symbols.direction.dat.data_wo[:] = np.eye(7)[direction]
+        self._kernel()
         results, start = self._results.dat.data_ro[self.cells], 0
         values, slopes = {}, {}
         for name, output in self.outputs.items():

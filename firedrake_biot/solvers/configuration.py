@@ -63,6 +63,8 @@ _NEWTON: Parameters = {
     "snes_rtol": 1e-8,
     "snes_stol": 0,
     "snes_max_it": 50,
+    # A good step can raise the residual, where it changes the drag much. This allows tenfold.
+    "snes_linesearch_alpha": -50,
     "snes_max_linear_solve_fail": 3,
     "ksp_gmres_restart": 200,
     "ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded",

@@ -93,6 +93,13 @@ def test_pumping_test(run_demo):
     assert 0.8 < demo["heads"]["aquifer"][-1] / demo["confined"][-1] < 1
 
 
+def test_embankment(run_demo):
+    histories = run_demo("embankment")["histories"]
+    clay, linear = (-each["surface displacement"][:, 1] for each in histories.values())
+    assert (np.diff(clay) > -1e-3).all() and 0.4 < clay[-1] / linear[-1] < 0.7
+    assert histories["soft clay"]["newton_iterations"][1:].mean() < 7
+
+
 def test_borehole(run_demo):
     demo = run_demo("borehole")
     isotropic, bedded = (pressures for pressures, _ in demo["results"].values())

@@ -4,6 +4,7 @@ import warnings
 import weakref
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -125,7 +126,7 @@ class Newton:
         if not self._is_sound or self._options is not settings.configuration:
             self._configure(settings.configuration)
         self.step, self._dt, self._spent = weakref.proxy(step), dt, 0
-        if not self._converges():
+        if not (self._converges() or self._converges_strictly()):
             self._fall_back()
         warn_of_unused(self._unchecked - used_options(self._manager), settings.prefix)
         self._unchecked = frozenset()
@@ -183,6 +184,14 @@ class Newton:
         self._stalled = self.ksp.reason < 0
         return bool(snes.reason > 0 or remainder <= _ACCEPTABLE * step.rounding())
 
+    def _converges_strictly(self) -> bool:
+        """Try again, and let no step raise the residual. That is slower, but cannot go in circles."""
+        options, key = self._options, "snes_linesearch_alpha"
+        if self._stalled or any(each.startswith("snes_linesearch") for each in options.changed):
+            return False
+        self._configure(replace(options, parameters=options.parameters | {key: 1e-4}))
+        return self._converges()
+
     def _lift(self, residual: np.ndarray) -> float:
         """Spread new boundary values into the body, or they would crush the cells beside them."""
         ksp, rtol = self.ksp, self.ksp.rtol
@@ -200,7 +209,7 @@ class Newton:
         """Mend a failure for good if the multigrid was the cause, or else say why it failed."""
         settings, remedy = self._settings, None
         if self._stalled and self._options.may_fall_back:
-            remedy = find_remedy(self._options, self._space, settings.prefix)
+            remedy = find_remedy(settings.configuration, self._space, settings.prefix)
         if remedy is not None:
             self._configure(remedy.configuration)
             if self._converges():
