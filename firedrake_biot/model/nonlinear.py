@@ -212,7 +212,7 @@ def _placeholder(mesh: MeshGeometry, shape: tuple[int, ...]) -> Function:
         field = Function(TensorFunctionSpace(mesh, "DG", 0, shape=shape))
     else:
         field = Function(FunctionSpace(mesh, "DG", 0))
-    field.dat.data_wo_with_halos[:] = 0.25 * (np.eye(*shape) if shape else 1)
+    field.dat.data_wo_with_halos[:] = 0.25 * (np.eye(shape[0]) if shape else 1)
     return field
 
 

@@ -21,7 +21,7 @@ from firedrake_biot.output.plots import draw_on_first, fit_axes, gather_rows
 
 _PALETTES = {FACET_LABEL: "tab10", CELL_LABEL: "Set3"}
 _PLAIN = "0.93"
-_LEGEND_PLACES = {
+_LEGEND_PLACES: dict[int, dict[str, Any]] = {
     2: {"loc": "upper left", "bbox_to_anchor": (1.02, 1)},
     3: {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3},
 }

@@ -111,6 +111,7 @@ class Newton:
         self._space = form.arguments()[0].function_space()
         self._system = BiotSystem(form, bcs, {})
         self.fixed_rows = self._system.fixed_rows
+        self._visited: np.ndarray | None = None
         changed = settings.configuration.changed
         self._unchecked = frozenset(key for key in changed if not key.startswith("scaled_"))
         self._configure(settings.configuration)
@@ -185,7 +186,7 @@ class Newton:
         return bool(snes.reason > 0 or remainder <= _ACCEPTABLE * step.rounding())
 
     def _converges_strictly(self) -> bool:
-        """Try again, and let no step raise the residual. That is slower, but cannot go in circles."""
+        """Try again, with no step raising the residual. That is slower, but never circles."""
         options, key = self._options, "snes_linesearch_alpha"
         if self._stalled or any(each.startswith("snes_linesearch") for each in options.changed):
             return False
