@@ -47,6 +47,7 @@ _MODULES = {
     "dirichlet_bcs": "model.problem",
     "solver_parameters": "solvers.presets",
     "BiotSolver": "simulation.solver",
+    "convergence_study": "simulation.convergence",
     "History": "output.history",
     "ParaViewSeries": "output.paraview",
     "Progress": "output.progress",

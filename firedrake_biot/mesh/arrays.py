@@ -3,7 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
-from firedrake import Function, FunctionSpace, TensorFunctionSpace, VectorFunctionSpace
+from firedrake import (
+    FiniteElement,
+    Function,
+    FunctionSpace,
+    TensorElement,
+    TensorFunctionSpace,
+    VectorElement,
+    VectorFunctionSpace,
+)
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
 from firedrake.mg.utils import get_level
@@ -80,6 +88,16 @@ def space_of_shape(
     if len(shape) == 1:
         return VectorFunctionSpace(mesh, family, degree, dim=shape[0])
     return TensorFunctionSpace(mesh, family, degree, shape=shape)
+
+
+def corner_space(mesh: MeshGeometry, shape: tuple[int, ...]) -> WithGeometry:
+    """Return DG1 with its nodes at the vertices, where by default they are not."""
+    element = FiniteElement("DG", mesh.ufl_cell(), 1, variant="equispaced")
+    if len(shape) == 1:
+        element = VectorElement(element, dim=shape[0])
+    elif shape:
+        element = TensorElement(element, shape=shape)
+    return FunctionSpace(mesh, element)
 
 
 def cell_arrays(mesh: MeshGeometry) -> CellArrays:

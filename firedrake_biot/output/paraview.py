@@ -8,7 +8,7 @@ import json
 import re
 import zlib
 from base64 import b64encode
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError, SubElement, indent, parse, tostring
 
@@ -17,7 +17,14 @@ from firedrake import Function, MeshGeometry
 
 from firedrake_biot.errors import InputError
 from firedrake_biot.output.files import StrPath, fail_together, write_whole
-from firedrake_biot.output.sampling import common_mesh, is_continuous, sample, vertices_and_cells
+from firedrake_biot.output.sampling import (
+    common_mesh,
+    is_broken_linear,
+    is_continuous,
+    sample,
+    sample_corners,
+    vertices_and_cells,
+)
 
 _CELL_TYPES = {2: 5, 3: 10}  # VTK's numbers for a triangle and a tetrahedron
 
@@ -36,6 +43,9 @@ class ParaViewSeries:
         Remove the earlier series.
     resume_at
         Continue the earlier series, if there is one, from this time: its later frames are removed.
+    recovered
+        Let `BiotSolver.run` write its recovered fields. Those, and any others in DG1, are then
+        written at the vertices, which are doubled where a field jumps.
 
     Examples
     --------
@@ -44,9 +54,14 @@ class ParaViewSeries:
     """
 
     def __init__(
-        self, path: StrPath, *, overwrite: bool = False, resume_at: float | None = None
+        self,
+        path: StrPath,
+        *,
+        overwrite: bool = False,
+        resume_at: float | None = None,
+        recovered: bool = False,
     ) -> None:
-        self.path = Path(path)
+        self.path, self.recovered = Path(path), recovered
         if self.path.suffix != ".pvd":
             raise InputError(f"{self.path} is no name for a ParaView series. End it in .pvd.")
         if resume_at is not None and (overwrite or np.isnan(resume_at)):
@@ -69,8 +84,10 @@ class ParaViewSeries:
         """
         time, mesh = float(time), common_mesh(fields)
         comm, action = mesh.comm, f"write the series {self.path}"
-        grid = _grid(mesh, fields)
-        contents = json.dumps([comm.allreduce(int(mesh.cell_set.size)), sorted(fields)])
+        broken = [name for name in fields if self.recovered and is_broken_linear(fields[name])]
+        grid = _grid(mesh, fields, broken)
+        names = sorted(f"{name} (recovered)" if name in broken else name for name in fields)
+        contents = json.dumps([comm.allreduce(int(mesh.cell_set.size)), names])
 
         # Rank 0 alone keeps the index.
         stem = None
@@ -148,12 +165,18 @@ class ParaViewSeries:
         return status.st_mtime_ns, status.st_size
 
 
-def _grid(mesh: MeshGeometry, fields: Mapping[str, Function]) -> Element:
-    """Describe the cells that this rank owns, and the fields on them."""
+def _grid(mesh: MeshGeometry, fields: Mapping[str, Function], broken: list[str]) -> Element:
+    """Describe the cells that this rank owns, and the fields on them. Some may jump at vertices."""
     vertices, cells = vertices_and_cells(mesh)
     count, dimension = mesh.cell_set.size, vertices.shape[1]
-    used, cells = np.unique(cells[:count], return_inverse=True)
-    vertices, cells = vertices[used], cells.reshape(count, dimension + 1)
+    corners = cells[:count].ravel()
+    at_corners = {
+        name: sample_corners(fields[name])[:count].reshape(len(corners), *fields[name].ufl_shape)
+        for name in broken
+    }
+    first, points = _points(corners, at_corners.values())
+    used = corners[first]
+    vertices, cells = vertices[used], points.reshape(count, dimension + 1)
     # ParaView's integrals count an inverted tetrahedron as negative.
     inverted = np.linalg.det(vertices[cells[:, 1:]] - vertices[cells[:, :1]]) < 0
     cells[inverted, :2] = cells[inverted, 1::-1]
@@ -167,9 +190,25 @@ def _grid(mesh: MeshGeometry, fields: Mapping[str, Function]) -> Element:
     _add_array(topology, "types", np.full(count, _CELL_TYPES[dimension], np.uint8))
     point_data, cell_data = SubElement(piece, "PointData"), SubElement(piece, "CellData")
     for name, function in fields.items():
+        if name in at_corners:
+            _add_array(point_data, name, _in_3d(at_corners[name][first], dimension))
+            continue
         data, rows = (point_data, used) if is_continuous(function) else (cell_data, slice(count))
         _add_array(data, name, _in_3d(sample(function)[rows], dimension))
     return grid
+
+
+def _points(corners: np.ndarray, fields: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Join the corners that have the same vertex and values. Return one of each, and the map."""
+    _, first, points = np.unique(corners, return_index=True, return_inverse=True)
+    for values in fields:
+        for column in values.reshape(len(values), np.prod(values.shape[1:], dtype=int)).T:
+            if (differ := column != column[first[points]]).any():
+                ranks = np.zeros(len(points), dtype=np.int64)
+                ranks[differ] = 1 + np.unique(column[differ], return_inverse=True)[1]
+                keys = points + len(first) * ranks
+                _, first, points = np.unique(keys, return_index=True, return_inverse=True)
+    return first, points
 
 
 def _parallel_grid(grid: Element, pieces: list[str]) -> Element:

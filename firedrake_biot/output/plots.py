@@ -20,7 +20,16 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from firedrake_biot.errors import InputError
 from firedrake_biot.output.files import StrPath, fail_together
 from firedrake_biot.output.history import History
-from firedrake_biot.output.sampling import common_mesh, is_continuous, sample, vertices_and_cells
+from firedrake_biot.output.sampling import (
+    common_mesh,
+    is_broken_linear,
+    is_continuous,
+    sample,
+    sample_corners,
+    vertices_and_cells,
+)
+
+_SMOOTH = 20_000  # so many triangles of one colour each look like a smooth field
 
 
 def plot_field(
@@ -36,7 +45,8 @@ def plot_field(
     Parameters
     ----------
     field
-        A scalar, vector or tensor Function.
+        A scalar, vector or tensor Function. One in DG1, as a recovered field is, is shaded within
+        each cell.
     path
         An image file to write. With neither this nor `axes`, the plot is a new pyplot figure.
     component
@@ -47,22 +57,20 @@ def plot_field(
         Where to draw. In 3D they need ``projection="3d"``.
     """
     mesh = common_mesh({"field": field})
-    values, name = sample(field), field.name()
+    name, (corners, values) = field.name(), _tiles(mesh, field)
     if component is not None:
         index = component if isinstance(component, tuple) else (component,)
         if index not in np.ndindex(field.ufl_shape):
             raise InputError(f"A field of shape {field.ufl_shape} has no component {component}.")
-        values, name = values[:, *index], f"{name} [{', '.join(map(str, index))}]"
+        values, name = values[:, :, *index], f"{name} [{', '.join(map(str, index))}]"
     elif field.ufl_shape:
-        values, name = np.sqrt(np.square(values).sum(tuple(range(1, values.ndim)))), f"|{name}|"
-    vertices, triangles, cells = _visible_triangles(mesh)
-    colours = values[triangles].mean(axis=1) if is_continuous(field) else values[cells]
-    corners, colours = gather_rows(mesh.comm, vertices[triangles]), gather_rows(mesh.comm, colours)
+        values, name = np.sqrt(np.square(values).sum(tuple(range(2, values.ndim)))), f"|{name}|"
+    corners, colours = gather_rows(mesh.comm, corners), gather_rows(mesh.comm, values.mean(axis=1))
 
     def draw(axes: Axes) -> None:
         _draw_triangles(axes, corners, colours, name if label is None else label, edges=False)
 
-    return draw_on_first(mesh.comm, mesh.comm.rank == 0, draw, path, axes, vertices.shape[1])
+    return draw_on_first(mesh.comm, mesh.comm.rank == 0, draw, path, axes, corners.shape[2])
 
 
 def plot_deformed(
@@ -179,6 +187,25 @@ def _visible_triangles(mesh: MeshGeometry) -> tuple[np.ndarray, np.ndarray, np.n
         triangles, cells = faces[count == 1], first[count == 1] // 4
     owned = cells < mesh.cell_set.size
     return vertices, triangles[owned], cells[owned]
+
+
+def _tiles(mesh: MeshGeometry, field: Function) -> tuple[np.ndarray, np.ndarray]:
+    """Return the corners of this rank's triangles to colour, and some values in each."""
+    vertices, triangles, cells = _visible_triangles(mesh)
+    corners = vertices[triangles]
+    if not is_broken_linear(field):
+        return corners, sample(field)[triangles if is_continuous(field) else cells[:, None]]
+    places = (vertices_and_cells(mesh)[1][cells, None] == triangles[:, :, None]).argmax(axis=2)
+    values = sample_corners(field)[cells[:, None], places]
+    while 0 < mesh.comm.allreduce(len(corners)) < _SMOOTH / 4:
+        corners, values = _quartered(corners), _quartered(values)
+    return corners, values
+
+
+def _quartered(at_corners: np.ndarray) -> np.ndarray:
+    """Split triangles into four, given something linear at their corners."""
+    six = np.concatenate([at_corners, (at_corners + np.roll(at_corners, -1, axis=1)) / 2], axis=1)
+    return np.concatenate([six[:, each] for each in ([0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5])])
 
 
 def gather_rows(comm: MPI.Comm, array: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 from firedrake import H1, Function, MeshGeometry
 
 from firedrake_biot.errors import InputError
-from firedrake_biot.mesh.arrays import space_of_shape
+from firedrake_biot.mesh.arrays import corner_space, space_of_shape
 from firedrake_biot.output.files import check_name
 
 
@@ -61,6 +61,20 @@ def sample(function: Function) -> np.ndarray:
     at_vertices = np.zeros((len(vertices), *function.ufl_shape))
     at_vertices[cells] = values.reshape(*cells.shape, *function.ufl_shape)
     return at_vertices
+
+
+def is_broken_linear(function: Function) -> bool:
+    """Tell whether a Function is in DG1, as a recovered field is."""
+    element = function.ufl_element()
+    return element.family() == "Discontinuous Lagrange" and element.degree() == 1
+
+
+def sample_corners(function: Function) -> np.ndarray:
+    """Return the values of a Function in DG1, by cell and vertex."""
+    space = corner_space(function.function_space().mesh(), function.ufl_shape)
+    if function.ufl_element() != space.ufl_element():
+        function = Function(space).interpolate(function)
+    return _cell_coefficients(function)
 
 
 def _interpolated(function: Function, family: str, degree: int) -> Function:

@@ -26,7 +26,7 @@ class Recorded(Protocol):
 
     def probe(self, point: ArrayLike) -> dict[str, np.ndarray]: ...
 
-    def fields(self) -> dict[str, Function]: ...
+    def fields(self, *, recovered: bool) -> dict[str, Function]: ...
 
 
 class Recorder:
@@ -73,4 +73,5 @@ class Recorder:
 
     def _write(self, write: bool) -> None:
         if write and self._series is not None:
-            self._series.write(self._solver.time, self._solver.fields())
+            fields = self._solver.fields(recovered=self._series.recovered)
+            self._series.write(self._solver.time, fields)

@@ -30,7 +30,9 @@ from firedrake_biot.output.paraview import ParaViewSeries
 from firedrake_biot.output.progress import Progress
 from firedrake_biot.simulation import restart
 from firedrake_biot.simulation.recorder import Monitor, Recorder
+from firedrake_biot.simulation.results.estimate import ErrorEstimate, estimate_error
 from firedrake_biot.simulation.results.reactions import boundary_force
+from firedrake_biot.simulation.results.recovery import corner_function
 from firedrake_biot.simulation.results.state import Moment, State
 from firedrake_biot.simulation.stepping.balance import MassBalance
 from firedrake_biot.simulation.stepping.schedule import Schedule
@@ -264,38 +266,75 @@ class BiotSolver(FixedAttributes):
         restart.load(path, self._state, self._stepper)
         self._doubts_time = False
 
-    def strain(self) -> Function:
-        """Return the mean strain of each cell, a 3 x 3 tensor."""
+    def strain(self, *, recovered: bool = False) -> Function:
+        """Return the mean strain of each cell, a 3 x 3 tensor.
+
+        With `recovered`, this and the other fields are linear in each cell and of second order.
+        They are continuous, but for where the material jumps and across drains.
+        """
+        if recovered:
+            return corner_function(self.problem.mesh, self._state.recovered().strain(), "strain")
         return cell_function(self.problem.mesh, self._state.local().displacement.strain(), "strain")
 
-    def effective_stress(self) -> Function:
+    def effective_stress(self, *, recovered: bool = False) -> Function:
         """Return the mean effective stress of each cell, in-situ stress included.
 
         It is 3 x 3 in plane strain too, which has a stress out of the plane.
         """
+        if recovered:
+            stress = self._state.recovered().effective_stress()
+            return corner_function(self.problem.mesh, stress, "effective_stress")
         stress = self._state.local().effective_stress()
         return cell_function(self.problem.mesh, stress, "effective_stress")
 
-    def total_stress(self) -> Function:
+    def total_stress(self, *, recovered: bool = False) -> Function:
         """Return the effective stress less the Biot coefficient times the pressure."""
+        if recovered:
+            stress = self._state.recovered().total_stress()
+            return corner_function(self.problem.mesh, stress, "total_stress")
         stress = self._state.local().total_stress(self.pressure)
         return cell_function(self.problem.mesh, stress, "total_stress")
 
-    def darcy_velocity(self) -> Function:
+    def darcy_velocity(self, *, recovered: bool = False) -> Function:
         """Return the mean Darcy velocity of each cell. Unlike `flux`, it has the flow to drains."""
+        if recovered:
+            velocity = self._state.recovered().darcy_velocity()
+            return corner_function(self.problem.mesh, velocity, "darcy_velocity")
         return cell_function(self.problem.mesh, self._state.local().velocity, "darcy_velocity")
 
-    def fields(self) -> dict[str, Function]:
-        """Return the state and all derived fields by name, as a `ParaViewSeries` takes them."""
+    def fields(self, *, recovered: bool = False) -> dict[str, Function]:
+        """Return the state and all derived fields by name, as a `ParaViewSeries` takes them.
+
+        With `recovered`, all but the displacement are so, the pressure too.
+        """
+        if recovered:
+            return {
+                self.displacement.name(): self.displacement,
+                **self._state.recovered().functions(),
+            }
         derived = (self.darcy_velocity, self.strain, self.effective_stress, self.total_stress)
         functions = [self.displacement, self.pressure, *(derive() for derive in derived)]
         return {function.name(): function for function in functions}
+
+    def error_estimate(self) -> ErrorEstimate:
+        """Estimate the error that the mesh leaves in the cells' effective stress and pressure.
+
+        Returns
+        -------
+        indicators : Function
+            The part of each cell. Their squares add up to that of the total.
+        relative : float
+            The total, over the size of the fields. Both are roots of the integral of
+            (stress : stress + pressure²) / shear modulus.
+        """
+        return estimate_error(self._state)
 
     def probe(self, point: ArrayLike) -> dict[str, np.ndarray]:
         """Return the displacement, pressure, darcy_velocity and effective_stress at a point.
 
         Darcy's law carries the pressure from a cell's mean to the point, as far as the cells and
-        the conditions around it allow. Where cells meet, each value is their average.
+        the conditions around it allow. The velocity and the stress are the recovered ones. Where
+        cells meet, each value is their average.
         """
         return self._state.probe(point)
 

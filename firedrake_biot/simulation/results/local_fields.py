@@ -128,11 +128,6 @@ class LocalFields:
         mean = -np.einsum("cf,cfi->ci", self.outflows, cells.flow.offsets) / cells.dim
         return mean / cells.flow.volumes[:, None] + self._drag.offset * self._divergence[:, None]
 
-    def velocity_at(self, point: np.ndarray) -> np.ndarray:
-        """The Darcy velocity at one point, from each cell."""
-        spreading = self._drag.kept * self._divergence / self.cells.dim
-        return self.velocity + spreading[:, None] * (point - self.cells.centres)
-
     @cached_property
     def _resistance(self) -> np.ndarray:
         """The force that the flow exerts on a unit of volume."""

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from firedrake import Function
@@ -20,6 +21,7 @@ from firedrake_biot.model.values import Value, as_data, expire_halos, functions_
 from firedrake_biot.simulation.results.kept_stress import KeptStress
 from firedrake_biot.simulation.results.local_fields import Excess, LocalFields
 from firedrake_biot.simulation.results.pressures import ShownPressure, limited_pressure
+from firedrake_biot.simulation.results.recovery import Plan, Plans, Recovered
 from firedrake_biot.simulation.results.response import Memory, Response
 
 
@@ -128,11 +130,31 @@ class State:
     def local(self, cells: Cells | None = None) -> LocalFields:
         """The fields in some cells, or in all."""
         self.refresh()
-        cells = cells or self.problem.geometry.cells()
+        return self._local(cells or self.problem.geometry.cells())
+
+    def _local(self, cells: Cells) -> LocalFields:
         kept = None if self.kept is None else self.kept.means
         return LocalFields(
             self.problem, cells, self.unknowns, kept, self.moment.flowing, self._excess
         )
+
+    @cached_property
+    def plans(self) -> Plans:
+        """Those of the recovery, which cost nothing until it is asked for."""
+        return Plans(self.problem)
+
+    def recovered(self) -> Recovered:
+        """The recovered fields in all cells."""
+        self.refresh()
+        return self._recovered(self.plans.get())
+
+    def _recovered(self, plan: Plan) -> Recovered:
+        is_linear = np.ones(self.problem.mesh.cell_set.size, dtype=bool)
+        for region in [] if self.response is None else self.response.solids:
+            is_linear[region.cells] = False
+        local, is_linear = self._local(plan.cells), is_linear[plan.cells.indices]
+        fields = self.displacement, self.pressure.function
+        return Recovered(self.problem, plan, local, *fields, self.kept, is_linear)
 
     def probe(self, point: ArrayLike) -> dict[str, np.ndarray]:
         """The fields at a point."""
@@ -140,18 +162,22 @@ class State:
         local, point = self.local(location.cells), location.point
         pressure, velocity = np.zeros(()), np.zeros(len(point))
         is_porous = self.problem.medium.is_porous
+        recovered = self._recovered(self.plans.get(location))
+        weights = location.cells.barycentric(point)
         if (wet := location.among(is_porous) if self.problem.medium.has_solid else location).count:
             fluid = local if wet is location else self.local(wet.cells)
             around = self.local(wet.surroundings(is_porous))
             pressure = limited_pressure(
                 self.problem, wet, around, wet.mean(fluid.pressure_at(point))
             )
-            velocity = wet.mean(fluid.velocity_at(point))
+            velocities = np.einsum("cv,cvi->ci", weights, recovered.darcy_velocity())
+            velocity = wet.mean(velocities[is_porous[location.cells.indices]])
+        stresses = np.einsum("cv,cvij->cij", weights, recovered.effective_stress())
         return {
             "displacement": location.mean(local.displacement.at(point)),
             "pressure": pressure,
             "darcy_velocity": velocity,
-            "effective_stress": location.mean(local.effective_stress()),
+            "effective_stress": location.mean(stresses),
         }
 
     def bore_flow(self, bore: Bore) -> tuple[float, float]:

@@ -1,0 +1,166 @@
+"""The patch of each vertex, within its material, and the fits on it. Nothing here is collective."""
+
+from functools import partial
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array, eye_array, hstack, vstack
+from scipy.sparse.csgraph import connected_components
+
+from firedrake_biot.simulation.results.fits import fit
+
+RINGS = 3  # of cells, in the widest patch
+_LONE = 1e-2  # the weight of a single cell, which matters only where edges are too few
+
+
+class Fit(NamedTuple):
+    """The matrices to each node's value from the cells', and to its slopes from the vertices'."""
+
+    value: csr_array
+    slopes: list[csr_array]
+
+
+class Stencils:
+    """Fits at the nodes of some cells, the seeds, within the `RINGS` around them.
+
+    A node is a vertex as seen from one side of any jumps that pass through it. Patches grow from
+    cell to cell, so they cross no jump or gap, and are as flat as the cells are.
+
+    Parameters
+    ----------
+    corners, vertices, facets
+        The coordinates of each cell's vertices, their numbers, and the number of the facet
+        opposite each. That is negative at a jump.
+
+    Attributes
+    ----------
+    nodes
+        Those of each seed.
+    points, on_rim
+        Where each node is, and whether that is on a boundary or a jump.
+    is_alone
+        Whether a node has too few cells around it for a fit.
+    best, rough
+        The fits, and on the rim those of one degree less.
+    """
+
+    def __init__(
+        self, corners: np.ndarray, vertices: np.ndarray, facets: np.ndarray, seeds: np.ndarray
+    ) -> None:
+        labels, is_open = _corner_labels(vertices, facets)
+        chosen, first, nodes = np.unique(labels[seeds], return_index=True, return_inverse=True)
+        self.nodes = nodes.reshape(len(seeds), labels.shape[1])
+        _, self._first_corners, numbers = np.unique(
+            vertices, return_index=True, return_inverse=True
+        )
+        vertices, positions = numbers.reshape(vertices.shape), self.at_vertices(corners)
+        self._own_vertices = vertices[seeds].ravel()[first]
+        self.points = positions[self._own_vertices]
+        self.on_rim = np.isin(chosen, labels[is_open.sum(axis=1, keepdims=True) > is_open])
+
+        cell_nodes = _incidence(labels, labels.max(initial=-1) + 1)
+        node_cells = cell_nodes.T.tocsr()
+        self._stars, links = node_cells[chosen], node_cells @ cell_nodes
+        # A patch on the rim is one-sided, and needs another ring for as many layers of samples.
+        rim, inner = (diags_array(each, dtype=bool) for each in (self.on_rim, ~self.on_rim))
+        near = links[chosen]
+        narrow = (rim @ near).tocsr()
+        wide = narrow @ links
+        self.is_alone = self.on_rim & (np.diff((narrow @ node_cells).indptr) <= labels.shape[1])
+
+        centres = corners.mean(axis=1)
+        offsets = corners - centres[:, None]
+        spread = self.mean(offsets.swapaxes(1, 2) @ offsets)
+        self._widths = spread[:, 0, 0] ** 0.5
+        frames = np.linalg.inv(np.linalg.cholesky(2 * spread)).swapaxes(1, 2)
+        fitted = partial(fit, origins=self.points, frames=frames)
+
+        # The cells' errors alternate. They cancel around an inner vertex, and around an inner edge.
+        node_edges, edge_means = _inner_edges(labels, is_open, np.isin(labels, wide.indices))
+        pooled = vstack([edge_means, eye_array(len(labels))], format="csr")
+        node_pools = hstack([node_edges, node_cells], format="csr")
+
+        def on_rim(patches: csr_array, degree: int) -> csr_array:
+            samples = (patches @ node_pools).astype(float)
+            samples.data[samples.indices >= edge_means.shape[0]] = _LONE
+            return fitted(samples, pooled @ centres, degree)[0] @ pooled
+
+        reach = node_cells @ _incidence(vertices, len(positions))
+        self.best = Fit(
+            fitted(inner @ self._stars, centres, 1)[0] + on_rim(wide, 2),
+            fitted((inner @ near + wide) @ reach, positions, 3, slopes=True),
+        )
+        self.rough = Fit(on_rim(narrow, 1), fitted(narrow @ reach, positions, 2, slopes=True))
+
+    def at_vertices(self, at_corners: np.ndarray) -> np.ndarray:
+        """List a continuous vector by vertex, as `Fit.slopes` takes it."""
+        return at_corners.reshape(-1, at_corners.shape[2])[self._first_corners]
+
+    def over_radius(self, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """Divide the vertices' values by x at each node. On the axis that gives their slopes."""
+        radii = self.points[:, 0]
+        off_axis = radii > 1e-6 * self._widths
+        return np.divide(values[self._own_vertices], radii, out=slopes.copy(), where=off_axis)
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """The plain mean of the cells at each node."""
+        shares = diags_array(1 / np.diff(self._stars.indptr)) @ self._stars
+        return applied(shares, values)
+
+    def limited(self, means: np.ndarray, best: np.ndarray, rough: np.ndarray) -> np.ndarray:
+        """Keep the values at the nodes within the `means` of their cells.
+
+        On the rim a smooth field leaves that range. There it may, as far as the two fits agree,
+        which at a front they do not. Either way a smooth field keeps its second order.
+        """
+        around, starts = means[self._stars.indices], self._stars.indptr[:-1]
+        inside = best.clip(np.minimum.reduceat(around, starts), np.maximum.reduceat(around, starts))
+        beyond = (best - inside)[self.on_rim]
+        trusted = (2 * (abs(beyond) - abs(best - rough)[self.on_rim])).clip(0, abs(beyond))
+        inside[self.on_rim] += np.sign(beyond) * trusted
+        return inside
+
+
+def applied(matrix: csr_array, values: np.ndarray) -> np.ndarray:
+    """Multiply a table of scalars, vectors or tensors."""
+    columns = values.reshape(len(values), np.prod(values.shape[1:], dtype=int))
+    return (matrix @ columns).reshape(matrix.shape[0], *values.shape[1:])
+
+
+def _incidence(table: np.ndarray, columns: int) -> csr_array:
+    starts = np.arange(len(table) + 1, dtype=np.int32) * table.shape[1]
+    entries = np.ones(table.size, dtype=bool), table.ravel().astype(np.int32), starts
+    return csr_array(entries, shape=(len(table), columns))
+
+
+def _corner_labels(vertices: np.ndarray, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give one label to the corners that meet across facets, and mark the facets that join none."""
+    width, numbers = facets.shape[1], facets.ravel()
+    order = np.argsort(numbers)
+    pairs = np.flatnonzero((np.diff(numbers[order]) == 0) & (numbers[order[1:]] >= 0))
+    is_open, ends = np.ones(facets.size, dtype=bool), []
+    others = np.array([np.delete(np.arange(width), side) for side in range(width)])
+    for keys in (order[pairs], order[pairs + 1]):
+        is_open[keys] = False
+        corners = (keys - keys % width)[:, None] + others[keys % width]
+        ranks = np.argsort(vertices.ravel()[corners], axis=1)
+        ends.append(np.take_along_axis(corners, ranks, axis=1).ravel())
+    graph = csr_array((np.ones(len(ends[0]), bool), tuple(ends)), shape=(facets.size,) * 2)
+    labels = connected_components(graph, directed=False)[1]
+    return labels.reshape(facets.shape), is_open.reshape(facets.shape)
+
+
+def _inner_edges(
+    labels: np.ndarray, is_open: np.ndarray, is_wanted: np.ndarray
+) -> tuple[csr_array, csr_array]:
+    """The edges off the rim at each wanted node, and the matrix to the mean of their cells."""
+    total, pairs = labels.max(initial=-1) + 1, list(combinations(range(labels.shape[1]), 2))
+    cells, which = np.nonzero(is_wanted[:, pairs].any(axis=2))
+    corners = cells[:, None], np.array(pairs)[which]
+    ends = np.sort(labels[corners].astype(np.int64), axis=1)
+    _, first, edges = np.unique(ends @ [total, 1], return_index=True, return_inverse=True)
+    on_rim = is_open[cells].sum(axis=1) > is_open[corners].sum(axis=1)
+    inner = np.bincount(edges, on_rim) == 0
+    means = csr_array((1 / np.bincount(edges)[edges], (edges, cells)), (len(first), len(labels)))
+    return _incidence(ends[first[inner]], total).T.tocsr(), means[inner]
