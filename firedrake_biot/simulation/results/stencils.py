@@ -111,13 +111,13 @@ class Stencils:
     def limited(self, means: np.ndarray, best: np.ndarray, rough: np.ndarray) -> np.ndarray:
         """Keep the values at the nodes within the `means` of their cells.
 
-        On the rim a smooth field leaves that range. There it may, as far as the two fits agree,
-        which at a front they do not. Either way a smooth field keeps its second order.
+        On the rim a smooth field leaves that range. There it may, less the difference between the
+        two fits, which is of second order in a smooth field and large at a front.
         """
         around, starts = means[self._stars.indices], self._stars.indptr[:-1]
         inside = best.clip(np.minimum.reduceat(around, starts), np.maximum.reduceat(around, starts))
         beyond = (best - inside)[self.on_rim]
-        trusted = (2 * (abs(beyond) - abs(best - rough)[self.on_rim])).clip(0, abs(beyond))
+        trusted = (abs(beyond) - abs(best - rough)[self.on_rim]).clip(min=0)
         inside[self.on_rim] += np.sign(beyond) * trusted
         return inside
 
