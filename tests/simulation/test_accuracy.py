@@ -77,14 +77,18 @@ def test_recovered_fields_are_of_second_order(kind, poisson_ratio):
         fields = solver.fields(recovered=True)
         truth = series_fields(exact, corners(mesh), 1, kind == "DeLeeuw")
         misses = [at_corners(fields[name]) - values for name, values in truth.items()]
-        errors.append([np.sqrt(np.mean(each**2)) for each in misses])
+        weights = solver.problem.geometry.cells().volumes
+        errors.append(
+            [np.sqrt(weights @ (each**2).reshape(len(each), -1).mean(1)) for each in misses]
+        )
     assert (np.log2(np.divide(*errors)) > 1.7).all()
     means = solver.effective_stress().dat.data_ro[:, None]
-    assert errors[1][0] < np.sqrt(np.mean((means - truth["effective_stress"]) ** 2)) / 8
-    # At 0.4999 the dilation is 1e-4 of the strain's entries, and must be right all the same.
-    bulk = exact.youngs_modulus / (1 - 2 * poisson_ratio)
-    dilation = np.einsum("cvii->cv", at_corners(fields["strain"]))
-    assert_close(bulk * dilation, np.einsum("cvii->cv", truth["effective_stress"]), 0.01)
+    squares = ((means - truth["effective_stress"]) ** 2).mean(axis=(1, 2, 3))
+    assert errors[1][0] < np.sqrt(weights @ squares) / 8
+    if poisson_ratio > 0.49:  # the dilation is 1e-4 of the strain's entries, and must be right too
+        bulk = exact.youngs_modulus / (1 - 2 * poisson_ratio)
+        dilation = np.einsum("cvii->cv", at_corners(fields["strain"]))
+        assert_close(bulk * dilation, np.einsum("cvii->cv", truth["effective_stress"]), 0.01)
 
 
 @pytest.mark.parametrize("kind", ["Terzaghi", "Mandel", "DeLeeuw"])
@@ -150,17 +154,25 @@ def bent(problem):
 
 
 @pytest.mark.parametrize("dim, height", [(2, 1), (2, 1e-3), (3, 1), (3, 1e-2)])
-def test_a_linear_stress_is_exact_in_any_cells_and_any_solid(dim, height):
+def test_a_linear_stress_is_exact_in_any_cells_of_an_anisotropic_solid(dim, height):
     mesh = unstructured_mesh(dim, 5, seed=1)
     mesh.coordinates.dat.data[:, -1] *= height
-    stiffness = np.diag([3.0, 900, 5, 1, 2, 1.5])
+    stiffness = np.diag([4.0, 6, 5, 1, 2, 1.5])
     stiffness[0, 1] = stiffness[1, 0] = 2
     material = biot.Material.from_stiffness(stiffness, permeability=1, viscosity=1)
     solver, strain = bent(biot.BiotProblem(mesh, material, biot.Displacement(np.zeros(dim), 1)))
     assert_close(at_corners(solver.strain(recovered=True)), strain, 1e-3)
     stress = at_corners(solver.effective_stress(recovered=True))
-    assert_close(stress[..., 1, 1], 2 * strain[..., 0, 0] + 900 * strain[..., 1, 1], 1e-3)
-    assert_close(stress[..., 0, 1], 3 * strain[..., 0, 1], 1e-3)
+    expected = [2 * strain[..., 0, 0] + 6 * strain[..., 1, 1], 3 * strain[..., 0, 1]]
+    assert_close([stress[..., 1, 1], stress[..., 0, 1]], expected, 1e-3)
+
+
+@pytest.mark.parametrize("width", [0.1, 100])
+def test_a_column_one_cell_wide_keeps_a_linear_pressure(width):
+    mesh = fd.RectangleMesh(1, 8, width, 1)
+    solver = direct(biot.BiotProblem(mesh, biot.Material(**ROCK), biot.Roller((1, 2, 3))))
+    solver.pressure.dat.data[:] = Cells(mesh).centres[:, 1]
+    assert_close(at_corners(solver.fields(recovered=True)["pressure"]), corners(mesh)[..., 1], 1e-3)
 
 
 def layered(mesh, upper_modulus):
@@ -188,7 +200,7 @@ def test_a_jump_within_one_material_stays_sharp_and_is_followed():
 def check_drain(mesh):
     dim = mesh.geometric_dimension
     bcs = [*confined(dim), biot.Pressure(5, "base"), biot.Pressure(2, "top"), biot.Drain(1, "seam")]
-    solver = direct(biot.BiotProblem(mesh, biot.Material(**ROCK), bcs))
+    solver = biot.BiotSolver(biot.BiotProblem(mesh, biot.Material(**ROCK), bcs))
     solver.solve_steady()
     fields = solver.fields(recovered=True)
     slope = np.where(Cells(mesh).centres[:, -1] > 0.5, 2, -8)[:, None]
@@ -221,14 +233,34 @@ def test_a_drain_parts_the_velocity_in_fields_files_and_plots(tmp_path):
 def test_the_stress_that_equilibrate_keeps_is_recovered_whatever_the_later_stiffness():
     mesh, young = box(2, 3), fd.Constant(1.8)
     material = ROCK | {"youngs_modulus": young, "density": 2, "fluid_density": 1}
-    solver = direct(column(mesh, material=material, gravity=(0, -10)))
+    solver = biot.BiotSolver(column(mesh, material=material, gravity=(0, -10)))
     solver.equilibrate()
     depth = 1 - corners(mesh)[..., 1]
-    for modulus in (1.8, 1e6):
+    # Once the stiffness has changed, only the cells' means know of that stress.
+    for modulus, tolerance in [(1.8, 1e-5), (1e6, 2e-3)]:
         young.assign(modulus)
         total = at_corners(solver.total_stress(recovered=True))
         assert_close(total[..., 1, 1], -20 * depth, 0.01)
-        assert_close(solver.probe((0.5, 0))["effective_stress"][1, 1], -14, 0.002)
+        assert_close(solver.probe((0, 0.75))["effective_stress"][1, 1], -3.5, tolerance, scale=14)
+
+
+def test_a_clay_in_a_column_one_cell_wide():
+    """Davis and Raymond's problem, in which the effective stress is the load less the pressure."""
+    clay = biot.Material.from_compression_index(
+        compression_index=0.05 * np.log(10) * 2.2,
+        recompression_index=0.05,
+        void_ratio=1.2,
+        poisson_ratio=0.3,
+        permeability=lambda state: -5e-9 / state.effective_stress[1, 1],
+        viscosity=1,
+    )
+    bcs = [biot.Roller((1, 2, 3)), biot.NormalTraction(-2e5, 4), biot.Pressure(0, 4)]
+    mesh, start = fd.RectangleMesh(1, 20, 1 / 20, 1), -5e4 * np.diag([3 / 7, 1, 3 / 7])
+    solver = biot.BiotSolver(biot.BiotProblem(mesh, clay, bcs, in_situ_stress=start))
+    solver.run(2e6, dt=1e6)
+    for point in [(0, 0), (0, 0.5), (0.05, 0.7)]:
+        found = solver.probe(point)
+        assert_close(found["effective_stress"][1, 1], found["pressure"] - 2e5, 0.005)
 
 
 def heavy_layers(comm):

@@ -21,7 +21,7 @@ def test_the_error_bar_holds_the_true_settlement():
         found = biot.convergence_study(build, refinements)["settlement"]
         assert abs(found.extrapolated - truth) < abs(found.values[-1] - truth) / 5
         assert abs(found.extrapolated - truth) < found.error < 5 * abs(found.values[-1] - truth)
-    assert found.converging and found.order == pytest.approx(2, abs=0.1)
+    assert found.converging and 1.8 < found.order < 2.2
 
 
 @pytest.mark.parametrize("order", [0.7, 1, 2])
@@ -35,8 +35,9 @@ def test_a_power_of_the_size_is_removed(order):
 
 
 def test_a_lucky_last_change_does_not_shrink_the_error_bar():
-    found = biot.convergence_study(lambda n: {"x": 4.0**-n - 3.4 * 8.0**-n}, [2, 3, 4])["x"]
-    assert abs(found.extrapolated) < found.error
+    """Terms of second and third order all but cancel between the last two meshes."""
+    found = biot.convergence_study(lambda n: {"x": 4.0**-n - 1.8 * 8.0**-n}, [0, 1, 2])["x"]
+    assert found.order > 2 and abs(found.extrapolated) < found.error < 0.1
 
 
 @pytest.mark.parametrize("values", [(1, 2, 4), (1, 2, 3), (1, 2, 1.5), (1, 1, 2)])

@@ -27,7 +27,7 @@ def fit(
     Parameters
     ----------
     patches
-        A row for each fit, with the weight of each of its samples. An empty row gives zero.
+        A row for each fit, with an entry for each of its samples. An empty row gives zero.
     points
         Where the samples lie.
     frames
@@ -37,8 +37,7 @@ def fit(
     weights = np.zeros((dim if slopes else 1, patches.nnz))
     for rows, entries in _batches(patches):
         arms = (points[patches.indices[entries]] - origins[rows, None]) @ frames[rows]
-        nearness = (1 + np.einsum("psi,psi->ps", arms, arms)) ** -_DECAY
-        found = _weights(arms, nearness * patches.data[entries], degree, slopes)
+        found = _weights(arms, frames[rows], degree, slopes)
         weights[:, entries] = (frames[rows] @ found if slopes else found).swapaxes(0, 1)
     return [csr_array((each, patches.indices, patches.indptr), patches.shape) for each in weights]
 
@@ -52,15 +51,19 @@ def _batches(patches: csr_array) -> Iterator[tuple[np.ndarray, np.ndarray]]:
             yield batch, patches.indptr[batch, None] + np.arange(length)
 
 
-def _weights(arms: np.ndarray, trust: np.ndarray, degree: int, slopes: bool) -> np.ndarray:
+def _weights(arms: np.ndarray, frames: np.ndarray, degree: int, slopes: bool) -> np.ndarray:
     """The weights of the samples, by patch, result and sample."""
     count, length, dim = arms.shape
     terms, degrees = _monomials(arms, degree)
-    weighted = terms * (trust / trust.sum(axis=1, keepdims=True))[:, None]
+    nearness = (1 + np.einsum("psi,psi->ps", arms, arms)) ** -_DECAY
+    weighted = terms * (nearness / nearness.sum(axis=1, keepdims=True))[:, None]
     # A thin layer leaves some terms open. The ridges drop those, the highest first.
     lowest = int(slopes)
-    ridges = np.array([0, _RIDGE / 1e3, _RIDGE])[(degrees - lowest).clip(min=0)]
+    ridges = _RIDGE * np.array([0, 1e-3 if slopes else 1e-6, 1])[(degrees - lowest).clip(min=0)]
     gram = weighted @ terms.swapaxes(1, 2) + np.diag(ridges)
+    if not slopes:  # an open slope must lie across the layer in space, not in the skewed frame
+        axes = frames / np.linalg.norm(frames, axis=2, keepdims=True)
+        gram[:, 1 : dim + 1, 1 : dim + 1] += _RIDGE / 100 * axes.swapaxes(1, 2) @ axes
     wanted = np.eye(len(degrees))[:, degrees == lowest]
     weights, open_rows = np.zeros((count, wanted.shape[1], length)), np.arange(count)
     for trial in range(degree, lowest - 1, -1):

@@ -132,7 +132,10 @@ class Recovered:
 
     def darcy_velocity(self) -> np.ndarray:
         """The Darcy velocity."""
-        return self._recover(self._local.velocity)
+        velocity = self._recover(self._local.velocity)
+        if self._problem.geometry.is_axisymmetric:
+            velocity[self._stencils.on_axis[self._stencils.nodes], 0] = 0
+        return velocity
 
     def strain(self) -> np.ndarray:
         """The strain, 3 x 3."""

@@ -5,13 +5,12 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array, eye_array, hstack, vstack
+from scipy.sparse import csr_array, diags_array
 from scipy.sparse.csgraph import connected_components
 
 from firedrake_biot.simulation.results.fits import fit
 
 RINGS = 3  # of cells, in the widest patch
-_LONE = 1e-2  # the weight of a single cell, which matters only where edges are too few
 
 
 class Fit(NamedTuple):
@@ -62,6 +61,7 @@ class Stencils:
         cell_nodes = _incidence(labels, labels.max(initial=-1) + 1)
         node_cells = cell_nodes.T.tocsr()
         self._stars, links = node_cells[chosen], node_cells @ cell_nodes
+        self._shares = diags_array(1 / np.diff(self._stars.indptr)) @ self._stars
         # A patch on the rim is one-sided, and needs another ring for as many layers of samples.
         rim, inner = (diags_array(each, dtype=bool) for each in (self.on_rim, ~self.on_rim))
         near = links[chosen]
@@ -78,13 +78,12 @@ class Stencils:
 
         # The cells' errors alternate. They cancel around an inner vertex, and around an inner edge.
         node_edges, edge_means = _inner_edges(labels, is_open, np.isin(labels, wide.indices))
-        pooled = vstack([edge_means, eye_array(len(labels))], format="csr")
-        node_pools = hstack([node_edges, node_cells], format="csr")
 
         def on_rim(patches: csr_array, degree: int) -> csr_array:
-            samples = (patches @ node_pools).astype(float)
-            samples.data[samples.indices >= edge_means.shape[0]] = _LONE
-            return fitted(samples, pooled @ centres, degree)[0] @ pooled
+            samples = patches @ node_edges
+            has_none = diags_array(self.on_rim & (np.diff(samples.indptr) == 0), dtype=float)
+            fits = fitted(samples, edge_means @ centres, degree)[0] @ edge_means
+            return fits + has_none @ self._shares
 
         reach = node_cells @ _incidence(vertices, len(positions))
         self.best = Fit(
@@ -97,16 +96,19 @@ class Stencils:
         """List a continuous vector by vertex, as `Fit.slopes` takes it."""
         return at_corners.reshape(-1, at_corners.shape[2])[self._first_corners]
 
+    @property
+    def on_axis(self) -> np.ndarray:
+        """Whether x is zero at each node."""
+        return abs(self.points[:, 0]) < 1e-6 * self._widths
+
     def over_radius(self, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """Divide the vertices' values by x at each node. On the axis that gives their slopes."""
-        radii = self.points[:, 0]
-        off_axis = radii > 1e-6 * self._widths
-        return np.divide(values[self._own_vertices], radii, out=slopes.copy(), where=off_axis)
+        own, radii = values[self._own_vertices], self.points[:, 0]
+        return np.divide(own, radii, out=slopes.copy(), where=~self.on_axis)
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """The plain mean of the cells at each node."""
-        shares = diags_array(1 / np.diff(self._stars.indptr)) @ self._stars
-        return applied(shares, values)
+        return applied(self._shares, values)
 
     def limited(self, means: np.ndarray, best: np.ndarray, rough: np.ndarray) -> np.ndarray:
         """Keep the values at the nodes within the `means` of their cells.
