@@ -16,7 +16,7 @@ ROWS = re.findall(
     r"^\| `([\w/]+)/` \|(.*)\|(.*)\|$", (ROOT / "docs/architecture.md").read_text(), re.M
 )
 LISTED = {folder: re.findall(r"`([\w/]+)`", others) for folder, _, others in ROWS}
-FIREDRAKE = {"FIAT", "finat", "firedrake", "pyop2", "tsfc", "ufl"}
+FIREDRAKE = {"FIAT", "finat", "firedrake", "pyadjoint", "pyop2", "tsfc", "ufl"}
 MODULES = sorted(PACKAGE.rglob("*.py"))
 
 

@@ -198,43 +198,45 @@ class Axisymmetry(Geometry):
     def _adapted(bc: DirichletBC) -> DirichletBC:
         if not isinstance(bc, NormalBC) or isinstance(bc, DisplacementBC):
             return bc
-        kind = _WallBC if bc.function_space_index() == 0 else _RingFluxBC
+        kind = WallBC if bc.function_space_index() == 0 else _RingFluxBC
         return kind(bc.function_space(), bc.value, bc.sub_domain)
 
 
 class _RingFluxBC(NormalBC):
     """Fix the flow through the whole ring of each facet."""
 
-    def _evaluate(self) -> None:
+    def normal_component(self) -> Expr:
         radius = ufl.SpatialCoordinate(mesh_of(self.function_space()))[0]
         middle = ufl.max_value(ufl.facet_avg(radius), np.finfo(float).tiny)
-        self._set_fluxes(self.value * radius / middle)
+        return self.value * radius / middle
 
 
-class _WallBC(NormalBC):
+class WallBC(NormalBC):
     """Fix the flux through each facet of a wall, and the height of its vertices where it is level.
 
     A facet that only kept its flux could tilt, and a ring that tilts sweeps out a volume.
     """
 
     @cached_property
-    def _level(self) -> Facets:
+    def level(self) -> Facets:
+        """The level facets."""
         wall = Facets.tagged(mesh_of(self.function_space()), self.sub_domain)
         is_level = abs(wall.normals[:, 0]) < 1e-8
         return Facets(Cells(wall.mesh, wall.cells.indices[is_level]), wall.sides[is_level])
 
     @cached_property
-    def _facet_count(self) -> np.ndarray:
-        return self._vertex_sums(np.ones(len(self._level.sides)))
+    def facet_count(self) -> np.ndarray:
+        """The number of them at the axial node of each vertex, and zero at all other nodes."""
+        return self._vertex_sums(np.ones(len(self.level.sides)))
 
     @cached_property
     def nodes(self) -> np.ndarray:
-        return np.union1d(super().nodes, np.flatnonzero(self._facet_count)).astype(np.int32)
+        return np.union1d(super().nodes, np.flatnonzero(self.facet_count)).astype(np.int32)
 
     def field(self) -> Any:
         field = super().field()
         if isinstance(field, Function):
-            level, count = self._level, self._facet_count
+            level, count = self.level, self.facet_count
             heights = level.fluxes(field) / level.pick(level.cells.area_vectors)[:, 1]
             sums = self._vertex_sums(heights)
             field.dat.data_with_halos[count > 0] = sums[count > 0] / count[count > 0]
@@ -242,4 +244,4 @@ class _WallBC(NormalBC):
 
     def _vertex_sums(self, values: np.ndarray) -> np.ndarray:
         """Add up a value of each level facet at the axial nodes of its vertices."""
-        return self._level.vertex_sums(self.function_space(), values[:, None, None] * [0, 1])
+        return self.level.vertex_sums(self.function_space(), values[:, None, None] * [0, 1])

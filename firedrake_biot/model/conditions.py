@@ -91,7 +91,7 @@ class Condition(FixedAttributes):
 
     def check(self, mesh: MeshGeometry) -> None:
         """Follow its present data, and raise an error if they are out of range."""
-        for data in self._edged.values():
+        for data in self.edged.values():
             data.update()
 
     def dirichlet_bcs(self, Z: Space) -> list[DirichletBC]:
@@ -131,15 +131,16 @@ class Condition(FixedAttributes):
         return f"The {what} of {type(self).__name__} on {self.ids!r}"
 
     @cached_property
-    def _edged(self) -> dict[str, EdgedData]:
+    def edged(self) -> dict[str, EdgedData]:
+        """Those of its data that have edges, by name."""
         return {}
 
     def _integrand(self, what: str, value: Expr, mesh: MeshGeometry, degree: int) -> Expr:
         if not has_edges(value):
             return value
-        if what not in self._edged:
-            self._edged[what] = EdgedData(value, self._name(what), mesh, self.tags(mesh), degree)
-        return self._edged[what].integrand
+        if what not in self.edged:
+            self.edged[what] = EdgedData(value, self._name(what), mesh, self.tags(mesh), degree)
+        return self.edged[what].integrand
 
 
 class Displacement(Condition):

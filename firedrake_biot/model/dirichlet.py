@@ -40,6 +40,12 @@ def boundary_nodes(V: Space, tags: Tags) -> np.ndarray:
     return np.unique(np.concatenate([np.empty(0, V.cell_node_list.dtype), *nodes]))
 
 
+def facet_signs(W: Space) -> Expr:
+    """On its own facet, the sign of a Raviart-Thomas test function, over `coefficient_per_flux`."""
+    mesh = mesh_of(W)
+    return ufl.dot(TestFunction(W), ufl.FacetNormal(mesh)) * ufl.FacetArea(mesh)
+
+
 class NormalBC(DirichletBC):
     """Fix the flux through each facet of a boundary, and nothing else.
 
@@ -73,17 +79,15 @@ class NormalBC(DirichletBC):
             self._evaluate()
         return self._field
 
-    def _evaluate(self) -> None:
-        self._set_fluxes(self.value)
+    def normal_component(self) -> Expr:
+        """What has the given flux as its integral over a facet."""
+        return self.value
 
-    def _set_fluxes(self, normal_component: Expr) -> None:
+    def _evaluate(self) -> None:
         V = self.function_space()
-        mesh = mesh_of(V)
-        velocity = Function(FunctionSpace(mesh, "RT", 1))
-        W = velocity.function_space()
-        # On its own facet this is the sign of a basis function, over `coefficient_per_flux`.
-        sign = ufl.dot(TestFunction(W), ufl.FacetNormal(mesh)) * ufl.FacetArea(mesh)
-        fluxes = assemble(normal_component * sign * boundary_measure(V, self.sub_domain))
+        W = FunctionSpace(mesh_of(V), "RT", 1)
+        tested = self.normal_component() * facet_signs(W)
+        fluxes, velocity = assemble(tested * boundary_measure(V, self.sub_domain)), Function(W)
         velocity.dat.data_wo[:] = coefficient_per_flux(W) ** 2 * fluxes.dat.data_ro
         set_facet_fluxes(self._field, velocity)
 
@@ -95,9 +99,12 @@ class DisplacementBC(NormalBC):
     def nodes(self) -> np.ndarray:
         return boundary_nodes(self.function_space(), self.sub_domain)
 
+    def normal_component(self) -> Expr:
+        return ufl.dot(self.value, ufl.FacetNormal(mesh_of(self.function_space())))
+
     def _evaluate(self) -> None:
         set_vertex_values(self._field, self.value)
-        self._set_fluxes(ufl.dot(self.value, ufl.FacetNormal(mesh_of(self.function_space()))))
+        super()._evaluate()
 
 
 class SealedBC(DirichletBC):

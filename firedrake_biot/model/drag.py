@@ -147,16 +147,20 @@ def _flat_cells(mesh: MeshGeometry, resistivity: np.ndarray) -> np.ndarray:
     return np.flatnonzero(trace * minors > FLAT * dim**2 * determinant)
 
 
+def symbolic_shape(cell: Simplices, resistivity: Expr, drag: str) -> DragShape:
+    """Return one of the `DRAGS` for one cell, in UFL."""
+    if drag == "plain":
+        return plain_shape(cell, entries(resistivity))
+    mobility = entries(ufl.inv(resistivity))
+    return adapted_shape(cell.offsets, cell.gradients, entries(resistivity), mobility)
+
+
 def darcy_drag(w: Expr, r: Expr, resistivity: Expr, drag: str, geometry: Geometry) -> Expr:
     """The resistivity times w . r, as it is if `drag` is "plain", or else adapted to flat cells."""
     if drag == "plain" and not geometry.is_axisymmetric:
         return ufl.dot(ufl.dot(resistivity, w), r)
-    cell, resistivities = geometry.flow_simplex(), entries(resistivity)
-    if drag == "plain":
-        shape = plain_shape(cell, resistivities)
-    else:
-        mobilities = entries(ufl.inv(resistivity))
-        shape = adapted_shape(cell.offsets, cell.gradients, resistivities, mobilities)
+    cell = geometry.flow_simplex()
+    shape = symbolic_shape(cell, resistivity, drag)
     offset = ufl.as_vector(shape.offset[0].tolist())
     (w_mean, w_divergence), (r_mean, r_divergence) = map(geometry.flux_moments, (w, r))
     w_moved, r_moved = w_mean + offset * w_divergence, r_mean + offset * r_divergence

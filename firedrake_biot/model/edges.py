@@ -24,7 +24,7 @@ from firedrake_biot.model.dirichlet import Tags
 from firedrake_biot.model.pointwise import Evaluator, Points, can_evaluate
 from firedrake_biot.model.shards import Shards, cut
 from firedrake_biot.model.spaces import data_degree
-from firedrake_biot.model.values import ChangeDetector, scalars, variables
+from firedrake_biot.model.values import ChangeDetector, in_order, own, scalars, variables
 
 _COMPARISONS = (classes.LT, classes.LE, classes.GT, classes.GE, classes.MinValue, classes.MaxValue)
 _TOLERANCE = 0.01  # of the integral of the data's size
@@ -45,6 +45,12 @@ def _switches(expressions: list[Expr]) -> list[tuple[Expr, ...]]:
     return list({node.ufl_operands: 0 for node in turning if not is_cellwise_constant(node)})
 
 
+def _blank_like(variable: Constant | Function) -> Constant | Function:
+    if isinstance(variable, Function):
+        return Function(variable.function_space())
+    return Constant(np.zeros(variable.ufl_shape))
+
+
 class EdgedData:
     """A scalar or a vector that `has_edges`, made fit for the usual quadrature.
 
@@ -60,30 +66,42 @@ class EdgedData:
     integrand
         What to integrate in place of `value`. If the data change, it is `value` itself until the
         next `update`.
+    is_cut, fit
+        Fields that are one where an edge crosses, and the polynomials there, always as a vector.
+    copies
+        The values that the data's Constants and Functions had at the last `update`.
     """
 
     def __init__(
         self, value: Expr, name: str, mesh: MeshGeometry, tags: Tags | None, degree: int
     ) -> None:
         self._name, self._mesh, self._tags, self._degree = name, mesh, tags, degree
-        self._scalars = scalars(value)
+        self.value, self._scalars = value, scalars(value)
         self._detector = ChangeDetector([value, mesh.coordinates], mesh.comm)
         family = "DG" if tags is None else "HDiv Trace"
-        self._is_cut = Function(FunctionSpace(mesh, family, 0))
-        self._fit = Function(VectorFunctionSpace(mesh, family, degree, dim=len(self._scalars)))
-        self._copies = {
-            each: Function(each.function_space())
-            if isinstance(each, Function)
-            else Constant(np.zeros(each.ufl_shape))
-            for each in sorted(variables([value]), key=lambda v: (type(v).__name__, v.count()))
-        }
+        self.is_cut = own(Function(FunctionSpace(mesh, family, 0)))
+        self.fit = own(Function(VectorFunctionSpace(mesh, family, degree, dim=len(self._scalars))))
+        self.copies = {each: own(_blank_like(each)) for each in in_order(variables([value]))}
         current = [
             ufl.le(ufl.inner(each - copy, each - copy), 1e-24 * ufl.inner(copy, copy))
-            for each, copy in self._copies.items()
+            for each, copy in self.copies.items()
         ]
-        fit = self._fit if value.ufl_shape else self._fit[0]
-        self.integrand = ufl.conditional(reduce(ufl.And, current, self._is_cut > 0.5), fit, value)
+        fit = self.fit if value.ufl_shape else self.fit[0]
+        self.integrand = ufl.conditional(reduce(ufl.And, current, self.is_cut > 0.5), fit, value)
         self.update()
+
+    @property
+    def edges(self) -> list[Expr]:
+        """The expressions that say where the edges lie."""
+        return [side for sides in _switches([self.value]) for side in sides]
+
+    def cuts_anywhere(self) -> bool:
+        """Say whether an edge now crosses a facet or a cell, on any rank."""
+        return bool(self._mesh.comm.allreduce(self.is_cut.dat.data_ro.sum()))
+
+    def for_value(self, value: Expr) -> "EdgedData":
+        """The same treatment of another value."""
+        return EdgedData(value, self._name, self._mesh, self._tags, self._degree)
 
     def update(self) -> None:
         """Follow the present data."""
@@ -108,10 +126,10 @@ class EdgedData:
                 break
         if error > _TOLERANCE * total or (is_spent and not total):
             self._warn("has edges that are too intricate for the mesh")
-        self._is_cut.zero()
-        region.write(self._is_cut, parents, np.ones((len(parents), 1, 1)))
-        region.write(self._fit, parents, moments)
-        for variable, copy in self._copies.items():
+        self.is_cut.zero()
+        region.write(self.is_cut, parents, np.ones((len(parents), 1, 1)))
+        region.write(self.fit, parents, moments)
+        for variable, copy in self.copies.items():
             copy.dat.data_wo[...] = variable.dat.data_ro
 
     def _warn(self, cause: str) -> None:

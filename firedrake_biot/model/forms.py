@@ -6,6 +6,7 @@ Darcy's law is multiplied by dt and the mass balance by -dt, which makes the sys
 import numpy as np
 import ufl
 from firedrake import Constant, Function, TestFunctions, TrialFunctions
+from pyadjoint import no_annotations, stop_annotating
 from ufl import dot, inner
 from ufl.core.expr import Expr
 
@@ -116,6 +117,7 @@ def as_time_step(dt: Value) -> Expr:
     return step
 
 
+@no_annotations
 def bilinear_form(
     Z: Space,
     material: Materials | Medium,
@@ -173,8 +175,10 @@ def linear_form(Z: Space, problem: BiotProblem, dt: Value, previous: Function) -
     """
     check_space(Z, problem.mesh)
     problem.require_plain_conditions()
-    loads = load_terms(Z, problem, as_time_step(dt))
-    return sum(loads, -_storage_term(Z, problem, ufl.split(previous)))
+    with stop_annotating():
+        loads = load_terms(Z, problem, as_time_step(dt))
+    problem.require_plain_tape(loads)
+    return sum(loads, -storage_term(Z, problem, ufl.split(previous)))
 
 
 def load_terms(Z: Space, problem: BiotProblem, dt: Expr) -> list[ufl.Form]:
@@ -223,7 +227,7 @@ class StepForm:
         """The part of the residual that follows the state, and that at the start of the step."""
         residual = ufl.action(self._of_medium, state) + self.added_terms(ufl.split(state))
         if self._stores_fluid:
-            residual += _storage_term(self._Z, self._problem, ufl.split(previous))
+            residual += storage_term(self._Z, self._problem, ufl.split(previous))
         return residual
 
     def added_terms(self, fields: Fields) -> ufl.Form:
@@ -235,10 +239,11 @@ class StepForm:
         if problem.bores is not None:
             terms.append(dt * problem.bores.operator(fields[2], tests[2]))
         form = problem.geometry.weighted(sum(filter(_has_arguments, terms), ufl.Form([])))
-        return form if self._stores_fluid else form + _storage_term(self._Z, problem, fields)
+        return form if self._stores_fluid else form + storage_term(self._Z, problem, fields)
 
 
-def _storage_term(Z: Space, problem: BiotProblem, fields: Fields) -> ufl.Form:
+def storage_term(Z: Space, problem: BiotProblem, fields: Fields) -> ufl.Form:
+    """The fluid that some fields store, as a term of the mass balance."""
     (u, _, p), (_, _, q), geometry = fields, TestFunctions(Z), problem.geometry
     content = problem.medium.in_pores(stored_fluid(u, p, problem.medium.coefficients, geometry))
     return geometry.weighted(content * q * geometry.operator_measure)

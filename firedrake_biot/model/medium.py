@@ -33,6 +33,7 @@ from firedrake_biot.model.values import (
     as_numbers,
     check_on_mesh,
     is_uniform,
+    own,
     scalars,
     uniform_value,
     unpacked,
@@ -69,6 +70,8 @@ class Medium:
     laws
         Those of the materials that follow the state, or None. Everything else here is linear: for
         such materials it has the values that a solver last gave to their stand-ins.
+    copies
+        The field that `on_facets` gives for each expression.
     """
 
     def __init__(
@@ -87,7 +90,7 @@ class Medium:
         names = (name.replace("biot_modulus", "storage") for name in PROPERTIES)
         self.properties = {name: self._property(name) for name in names}
         self.stiffness = self._stiffness()
-        self._copies: dict[Expr, Function] = {}
+        self.copies: dict[Expr, Function] = {}
         self._detector = ChangeDetector([*self.expressions(), mesh.coordinates], mesh.comm)
         self.arrays()
 
@@ -175,10 +178,10 @@ class Medium:
         """
         if not has_type(expression, ufl.classes.CellAvg) and expression is not self.stiffness:
             return expression
-        if expression not in self._copies:
-            self._copies[expression] = self._cell_field(expression.ufl_shape)
-            self._copies[expression].dat.data_wo_with_halos[:] = self.cell_values(expression)
-        return self._copies[expression]
+        if expression not in self.copies:
+            self.copies[expression] = self._cell_field(expression.ufl_shape)
+            self.copies[expression].dat.data_wo_with_halos[:] = self.cell_values(expression)
+        return self.copies[expression]
 
     def fluid_weights(self, gravity: Expr | None, cells: np.ndarray) -> np.ndarray:
         """The weight of a unit volume of the fluid in some cells, a vector."""
@@ -192,7 +195,7 @@ class Medium:
         if self.stiffness is not None:
             values["stiffness"] = self._stiffness_values = self.cell_values(self.stiffness)
         self._check(values)
-        for expression, copy in self._copies.items():
+        for expression, copy in self.copies.items():
             copy.dat.data_wo_with_halos[:] = self.cell_values(expression)
         dim, permeability = self.geometry.dim, values["permeability"]
         if permeability.ndim == 1:
@@ -339,8 +342,8 @@ class Medium:
 
     def _cell_field(self, shape: tuple[int, ...]) -> Function:
         if not shape:
-            return Function(self._cell_space)
-        return Function(TensorFunctionSpace(self.mesh, "DG", 0, shape=shape))
+            return own(Function(self._cell_space))
+        return own(Function(TensorFunctionSpace(self.mesh, "DG", 0, shape=shape)))
 
     @staticmethod
     def _is_cell_field(expression: Expr) -> bool:

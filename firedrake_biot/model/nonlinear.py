@@ -29,11 +29,11 @@ from firedrake_biot.model.flow_laws import CellState, follows_state
 from firedrake_biot.model.law import VOIGT, VOIGT_INDEX, Law, Moduli, Past, is_linear
 from firedrake_biot.model.material import FLOW, Material
 from firedrake_biot.model.ranges import check_shape, out_of_plane_fault, range_fault
-from firedrake_biot.model.values import as_expression, check_on_mesh, functions_in, variables
+from firedrake_biot.model.values import as_expression, check_on_mesh, functions_in, own, variables
 
 PRESSURE = 6
 # At exactly zero strain, a law with a norm of the strain in it would have a slope of 0 / 0.
-_NUDGE = 1e-20 * np.array([3, 5, 7, 1, 2, 4, 0])
+NUDGE = 1e-20 * np.array([3, 5, 7, 1, 2, 4, 0])
 
 PAST = np.dtype(
     [
@@ -78,26 +78,17 @@ class _Symbols:
         self.strains, self.pressure = field(6), Function(FunctionSpace(mesh, "DG", 0))
         self._past, self._start = field(PAST.itemsize // 8), field(6)
         self.direction, self.flow_sees_strain = Constant(np.zeros(7)), Constant(1.0)
-        self.variables = {
-            self.strains,
-            self.pressure,
-            self._past,
-            self._start,
-            self.flow_sees_strain,
-        }
-        self.strain, start = _strain(self.strains), _stress(self._start)
+        self.variables = self.strains, self.pressure, self._past, self._start, self.flow_sees_strain
+        self.strain, start = strain_tensor(self.strains), stress_tensor(self._start)
+        record = past_record(self._past)
         self.past = Past(
-            strain=_strain(self._remembered("strain")),
-            stress=start + _stress(self._remembered("own_stress")),
-            memory=self._remembered("memory")[0],
+            strain=strain_tensor(record["strain"]),
+            stress=start + stress_tensor(record["own_stress"]),
+            memory=record["memory"][0],
             start_stress=start,
-            kept_strain=_strain(self._remembered("kept_strain")),
-            is_kept=self._remembered("is_kept")[0],
+            kept_strain=strain_tensor(record["kept_strain"]),
+            is_kept=record["is_kept"][0],
         )
-
-    def _remembered(self, name: str) -> list[Expr]:
-        kind, offset = PAST.fields[name][:2]  # type: ignore[index]
-        return [self._past[offset // 8 + k] for k in range(kind.itemsize // 8)]
 
     def assign(self, inputs: Inputs) -> None:
         self.strains.dat.data_wo[:] = inputs.state[:, :PRESSURE]
@@ -114,12 +105,22 @@ class _Symbols:
         return expand_derivatives(by_strain + by_pressure)
 
 
-def _stress(entries: Any) -> Expr:
+def past_record(past: Function) -> dict[str, list[Expr]]:
+    """The components of a field that has a record of `PAST` in each cell, by name and in order."""
+    return {
+        name: [past[offset // 8 + k] for k in range(kind.itemsize // 8)]
+        for name, (kind, offset, *_) in (PAST.fields or {}).items()
+    }
+
+
+def stress_tensor(entries: Any) -> Expr:
+    """A stress in Voigt's order, made 3 x 3."""
     return ufl.as_matrix([[entries[int(k)] for k in row] for row in VOIGT_INDEX])
 
 
-def _strain(entries: Any) -> Expr:
-    return _stress([entries[k] if k < 3 else entries[k] / 2 for k in range(6)])
+def strain_tensor(entries: Any) -> Expr:
+    """A strain in Voigt's order, made 3 x 3."""
+    return stress_tensor([entries[k] if k < 3 else entries[k] / 2 for k in range(6)])
 
 
 def _flattened(expression: Expr) -> list[Expr]:
@@ -177,9 +178,9 @@ class Region:
             stress = symbols.past.start_stress + law.stress(symbols.strain, moduli)
         else:
             stress, memory = law.advance(symbols.strain, symbols.past, moduli)
-            own = ufl.sym(stress) - symbols.past.start_stress
+            gained = ufl.sym(stress) - symbols.past.start_stress
             outputs = dict(law.ranged_data) | {"memory": memory, "shear_modulus": moduli.shear}
-            outputs["stress"] = ufl.as_vector([own[index] for index in VOIGT])
+            outputs["stress"] = ufl.as_vector([gained[index] for index in VOIGT])
         state = CellState(symbols.pressure, symbols.strain, stress)
         for_flow = state._replace(strain=symbols.flow_sees_strain * symbols.strain)
         for name in (*FLOW, "fluid_content"):
@@ -187,6 +188,10 @@ class Region:
                 outputs[name] = as_expression(function(for_flow if name in FLOW else state), name)
                 check_shape(name, outputs[name], outputs[name].ufl_shape)
         return outputs
+
+    def output_for(self, name: str, *inputs: Expr) -> Expr:
+        """An output for some strains, pressure, past, start stress and `flow_sees_strain`."""
+        return ufl.replace(self.outputs[name], dict(zip(self._symbols.variables, inputs, strict=True)))
 
     def evaluate(self, direction: int) -> tuple[Values, Values]:
         """The outputs for the inputs last assigned, and their slopes along one entry of a state."""
@@ -213,7 +218,7 @@ def _placeholder(mesh: MeshGeometry, shape: tuple[int, ...]) -> Function:
     else:
         field = Function(FunctionSpace(mesh, "DG", 0))
     field.dat.data_wo_with_halos[:] = 0.25 * (np.eye(shape[0]) if shape else 1)
-    return field
+    return own(field)
 
 
 class NonlinearLaws:
@@ -243,7 +248,7 @@ class NonlinearLaws:
     def expressions(self) -> list[Expr]:
         """The user's data in the laws, in UFL."""
         outputs = [each for region in self.regions for each in region.outputs.values()]
-        return list(variables(outputs) - self._symbols.variables)
+        return list(variables(outputs) - set(self._symbols.variables))
 
     def values(self, inputs: Inputs) -> Iterator[tuple[Region, Values]]:
         """The outputs of each region, with the slope of any fluid content as "storage"."""
@@ -262,7 +267,7 @@ class NonlinearLaws:
 
         The second index of a slope runs over `directions`, which are entries of the state.
         """
-        self._symbols.assign(inputs._replace(state=inputs.state + _NUDGE))
+        self._symbols.assign(inputs._replace(state=inputs.state + NUDGE))
         for region in self.regions:
             if not (present := [name for name in names if name in region.outputs]):
                 continue

@@ -6,8 +6,10 @@ from itertools import combinations
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import ufl
 from firedrake import Constant, DirichletBC, Function, FunctionSpace, MeshGeometry
 from mpi4py import MPI
+from pyadjoint import annotate_tape, no_annotations
 from ufl.core.expr import Expr
 
 from firedrake_biot.errors import InputError
@@ -35,6 +37,7 @@ from firedrake_biot.model.values import (
     functions_in,
     is_parameter,
     is_zero,
+    variables,
 )
 from firedrake_biot.model.wells import Well, WellSource
 
@@ -76,6 +79,7 @@ class BiotProblem(Body):
         whole circle, and tensors are in the order r, z, θ.
     """
 
+    @no_annotations
     def __init__(
         self,
         mesh: MeshGeometry,
@@ -115,13 +119,14 @@ class BiotProblem(Body):
         self.inherits_time = _LEFT_AT.get(self.time) == self.start_time
         self._check_conditions()
         self.wells = tuple(wells) if isinstance(wells, Iterable) else (wells,)
-        self._well_source, self.bores = self._place(self.wells)
+        self.well_source, self.bores = self._place(self.wells)
         drains = [condition for condition in self.bcs if condition.is_interior]
         self.drains = Drains(self, drains) if drains else None
-        data = self._data()
+        data = self.expressions()
         self.tables, self._functions = tables_in(data), functions_in(data)
         self.set_time(self.start_time)
 
+    @no_annotations
     def set_time(self, time: float, *, after_jump: bool = False) -> None:
         """Bring `time`, the load tables and the wells to a time. `BiotSolver` does so itself.
 
@@ -133,7 +138,7 @@ class BiotProblem(Body):
         self._check_gravity()
         for condition in self.bcs:
             condition.check(self.mesh)
-        for part in filter(None, [*self._edged, self._well_source]):
+        for part in filter(None, [*self._edged, self.well_source]):
             part.update()
         self.update_outlets()
 
@@ -156,15 +161,21 @@ class BiotProblem(Body):
     def injection(self) -> Expr | None:
         """The source and the wells together."""
         source = None if self.source is None else self.medium.in_pores(self.source)
-        if self._well_source is None:
+        if self.well_source is None:
             return source
-        return self._well_source.field + (0 if source is None else source)
+        return self.well_source.field + (0 if source is None else source)
+
+    @property
+    def edged(self) -> list[EdgedData]:
+        """The data that have edges, those of the conditions too."""
+        return [*self._edged, *(each for bc in self.bcs for each in bc.edged.values())]
 
     @property
     def is_sealed(self) -> bool:
         """Whether no condition lets the pressure drive fluid out."""
         return not any(condition.drains for condition in self.bcs)
 
+    @no_annotations
     def before_loading(self, kept: Collection[Condition | Well | Bore]) -> "BiotProblem":
         """Return the problem with its supports at rest, and of its loads only those in `kept`."""
         loads = [*(condition for condition in self.bcs if condition.is_load), *self.wells]
@@ -183,7 +194,7 @@ class BiotProblem(Body):
         wells = tuple(well for well in self.wells if well in kept)
         well_source, bores = self._place(wells)
         return self._copy_with(
-            bcs=tuple(conditions), source=None, wells=wells, bores=bores, _well_source=well_source
+            bcs=tuple(conditions), source=None, wells=wells, bores=bores, well_source=well_source
         )
 
     def require_plain_conditions(self) -> None:
@@ -201,6 +212,38 @@ class BiotProblem(Body):
                 "problem with BiotSolver, or leave it out and add its term to the form."
             )
 
+    def require_plain_tape(self, loads: Sequence[ufl.Form]) -> None:
+        """Raise an error if a stock solver's tape would miss what some loads follow."""
+        if not annotate_tape():
+            return
+        in_loads = variables(each.integrand() for load in loads for each in load.integrals())
+        hidden = {
+            "The rate of a Well": [each for well in self.wells for each in well.expressions()],
+            "A load with an edge inside a cell or a facet": [
+                each.value for each in self.edged if each.cuts_anywhere()
+            ],
+            "The weight of the fluid on a wall": [
+                value for value, copy in self.medium.copies.items() if copy in in_loads
+            ],
+            "A prescribed displacement or flux": [
+                each
+                for bc in self.bcs
+                if not (bc.is_load or bc.drains)
+                for each in bc.expressions(self.mesh)
+            ],
+        }
+        for name, data in hidden.items():
+            if functions_in(data):
+                raise InputError(
+                    f"{name} holds a Function, which a stock solver's tape cannot follow. Use "
+                    "BiotSolver, give a number or a Constant, or turn annotation off."
+                )
+        if self.tables or self.time in variables(self.expressions()):
+            raise InputError(
+                "The problem follows the time, which a stock solver's tape would not replay. Use "
+                "BiotSolver, assign to a Function in the space 'R', or turn annotation off."
+            )
+
     def _place(self, wells: Sequence[Well | Bore]) -> tuple[WellSource | None, Bores | None]:
         for well in wells:
             if not isinstance(well, Well | Bore):
@@ -213,7 +256,7 @@ class BiotProblem(Body):
             self, bores
         ) if bores else None
 
-    def _data(self) -> list[Expr]:
+    def expressions(self) -> list[Expr]:
         """Every expression that may depend on time."""
         loads = (self.source, self.body_force, self.gravity, self.in_situ_stress)
         return [

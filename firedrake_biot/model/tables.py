@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
 from firedrake_biot.errors import InputError
-from firedrake_biot.model.values import variables
+from firedrake_biot.model.values import check_not_taped, variables
 
 SAME_TIME = 1e-12
 """Times that differ by this fraction or less differ only by the rounding of a sum of steps."""
@@ -73,6 +73,7 @@ def tables_in(expressions: Iterable[Expr]) -> list[LoadTable]:
 
 
 def _column(name: str, given: ArrayLike) -> np.ndarray:
+    check_not_taped(given)
     try:
         column = np.array(given, dtype=float)
     except (TypeError, ValueError):

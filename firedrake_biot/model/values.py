@@ -3,12 +3,14 @@
 from collections.abc import Iterable, Sequence
 from copy import copy
 from numbers import Real
-from typing import Any, Self, TypeAlias
+from typing import Any, Self, TypeAlias, TypeVar
+from weakref import WeakKeyDictionary, WeakSet, ref
 
 import numpy as np
 import ufl
 from firedrake import Constant, Function, MeshGeometry
 from mpi4py import MPI
+from pyadjoint import AdjFloat, annotate_tape
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
@@ -17,13 +19,19 @@ from firedrake_biot.errors import InputError
 Value: TypeAlias = float | Sequence[Any] | np.ndarray | ufl.core.expr.Expr
 """A number, a Constant, a Function, a UFL expression, or a vector or tensor of those."""
 
+Variable: TypeAlias = Constant | Function
+
 _ON_A_MESH = (ufl.classes.FormArgument, ufl.classes.GeometricQuantity)
+_OWN: WeakSet[Variable] = WeakSet()
+_WHOLES: WeakKeyDictionary[Function, ref[Function]] = WeakKeyDictionary()
+_Kind = TypeVar("_Kind", Constant, Function)
 
 
 def as_numbers(value: Value) -> np.ndarray | None:
     """Return `value` as an array if it is made of plain numbers, which can never change."""
     if isinstance(value, ufl.core.expr.Expr):
         return None
+    check_not_taped(value)
     if isinstance(value, list | tuple) and any(as_numbers(part) is None for part in value):
         return None
     try:
@@ -31,6 +39,18 @@ def as_numbers(value: Value) -> np.ndarray | None:
     except ValueError:
         return None
     return numbers.astype(float) if numbers.dtype.kind in "iuf" else None
+
+
+def check_not_taped(value: object) -> None:
+    """Raise an error if some numbers would leave the tape of `firedrake.adjoint` unnoticed."""
+    if isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object):
+        for part in value.flat if isinstance(value, np.ndarray) else value:  # type: ignore[attr-defined]
+            check_not_taped(part)
+    elif isinstance(value, AdjFloat) and annotate_tape():
+        raise InputError(
+            f"The number {value:g} is on the tape, but would be used as a plain one. For a "
+            'derivative, assign it to a Function in the space "R". Otherwise give float() of it.'
+        )
 
 
 def as_expression(value: Value, name: str) -> ufl.core.expr.Expr:
@@ -68,6 +88,7 @@ def _unmixed(expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
         for mixed in functions_in([expression])
         if len(mixed.subfunctions) > 1
     }
+    _WHOLES.update({part: ref(mixed) for mixed in parts for part in mixed.subfunctions})
     return ufl.replace(expression, parts) if parts else expression
 
 
@@ -104,6 +125,7 @@ def as_uniform(value: Value, name: str) -> ufl.core.expr.Expr:
 def as_number(value: object, name: str) -> float:
     """Return the present value of a finite scalar that does not vary in space."""
     number = np.nan
+    check_not_taped(value)
     if isinstance(value, ufl.core.expr.Expr):
         number = float(uniform_value(as_uniform(value, name)))
     elif isinstance(scalar := value[()] if isinstance(value, np.ndarray) else value, Real):
@@ -199,10 +221,8 @@ class ChangeDetector:
         ignoring: Iterable[ufl.core.expr.Expr] = (),
     ) -> None:
         self._comm = comm
-        watched = variables(expressions) - variables(ignoring)
-        # In an order on which all ranks agree.
-        watched_in_order = sorted(watched, key=lambda v: (isinstance(v, Constant), v.count()))
-        self._watched = [part for variable in watched_in_order for part in variable.dat]
+        watched = in_order(variables(expressions) - variables(ignoring))
+        self._watched = [part for variable in watched for part in variable.dat]
         self._values: list[bytearray] | None = None
 
     def changed(self) -> bool:
@@ -226,7 +246,7 @@ class ChangeDetector:
         self._values = None
 
 
-def variables(expressions: Iterable[ufl.core.expr.Expr]) -> set[Constant | Function]:
+def variables(expressions: Iterable[ufl.core.expr.Expr]) -> set[Variable]:
     """Return the Constants and Functions in some expressions."""
     return {
         terminal
@@ -234,6 +254,28 @@ def variables(expressions: Iterable[ufl.core.expr.Expr]) -> set[Constant | Funct
         for terminal in traverse_unique_terminals(expression)
         if isinstance(terminal, Constant | Function)
     }
+
+
+def in_order(some: Iterable[Variable]) -> list[Variable]:
+    """Sort Constants and Functions into an order on which all ranks agree."""
+    return sorted(some, key=lambda variable: (isinstance(variable, Constant), variable.count()))
+
+
+def own(variable: _Kind) -> _Kind:
+    """Mark a Constant or a Function as one that the package fills, and not the user."""
+    _OWN.add(variable)
+    return variable
+
+
+def users_variables(expressions: Iterable[ufl.core.expr.Expr]) -> list[Variable]:
+    """Return the Constants and Functions in some expressions that are not the package's `own`."""
+    return in_order(each for each in variables(expressions) if each not in _OWN)
+
+
+def mixed_wholes(parts: Iterable[Variable]) -> list[Function]:
+    """Return the mixed Functions in whose place `as_expression` has put any of some parts."""
+    wholes = (_WHOLES[part]() for part in parts if part in _WHOLES)
+    return in_order({whole for whole in wholes if whole is not None})
 
 
 def functions_in(expressions: Iterable[ufl.core.expr.Expr]) -> list[Function]:

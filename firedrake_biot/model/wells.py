@@ -10,7 +10,7 @@ from ufl.core.expr import Expr
 from firedrake_biot.errors import InputError
 from firedrake_biot.model.location import Location
 from firedrake_biot.model.medium import Medium
-from firedrake_biot.model.values import FixedAttributes, Value, as_uniform, uniform_value
+from firedrake_biot.model.values import FixedAttributes, Value, as_uniform, own, uniform_value
 
 
 class Well(FixedAttributes):
@@ -38,22 +38,29 @@ class Well(FixedAttributes):
 
 
 class WellSource:
-    """Some wells as one source for each unit of volume, `field`, however many they are."""
+    """Some wells as one source for each unit of volume, `field`, however many they are.
+
+    Attributes
+    ----------
+    shares
+        Each well, with its owned cells and the source in each for a unit rate.
+    """
 
     def __init__(self, medium: Medium, wells: Sequence[Well]) -> None:
-        self._wells = []
+        self.shares: list[tuple[Well, np.ndarray, np.ndarray]] = []
         for well in wells:
             location = Location(medium.geometry, well.position, "A well").among(medium.is_porous)
             if not location.count:
                 raise InputError(f"{well!r} lies in a solid with no pores. Put it in the ground.")
-            self._wells.append((well, location))
-        self.field = Function(FunctionSpace(medium.mesh, "DG", 0))
+            cells = location.cells
+            self.shares.append((well, cells.indices, 1 / (location.count * cells.volumes)))
+        self.field = own(Function(FunctionSpace(medium.mesh, "DG", 0)))
 
     def update(self) -> None:
         """Follow the present rates."""
         source = self.field.dat.data
         source[:] = 0
-        for well, location in self._wells:
+        for well, cells, shares in self.shares:
             if not np.isfinite(rate := uniform_value(well.rate)):
                 raise InputError(f"{well!r} now has the rate {rate}. Give a finite one.")
-            source[location.cells.indices] += rate / (location.count * location.cells.volumes)
+            source[cells] += rate * shares

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
+from pyadjoint import AdjFloat
 
 from firedrake_biot.errors import InputError, check_choice
 from firedrake_biot.output.files import StrPath, check_name, fail_together, write_whole
@@ -98,9 +99,12 @@ class History:
         return name in self.names
 
     def __getitem__(self, name: str) -> np.ndarray:
-        """Return the values of one name, with time along the first axis."""
+        """Return the values of one name, with time along the first axis.
+
+        Numbers that are on the tape of `firedrake.adjoint` stay so, in an array of objects.
+        """
         check_choice("history name", name, self.names)
-        return np.array([row[name] for row in self._rows])
+        return np.stack([row[name] for row in self._rows])
 
     def __repr__(self) -> str:
         return f"<History of {self.names} at {len(self)} times>"
@@ -109,7 +113,7 @@ class History:
         """Return a column for each component of `names`, or of all: ``p``, ``u_x``, ``s_xy``."""
         columns: dict[str, np.ndarray] = {}
         for name in names or self.names:
-            values = self[name]
+            values = self[name].astype(float)
             labels = _labels(name, values.shape[1:])
             columns.update(zip(labels, values.reshape(len(self), -1).T, strict=True))
         return columns
@@ -133,7 +137,11 @@ def _numbers(name: str, value: ArrayLike) -> np.ndarray:
     check_name(name)
     if value is not None:  # which NumPy would take for NaN
         try:
-            return np.array(value, dtype=float)
+            numbers = np.array(value, dtype=float)
+            if isinstance(value, np.ndarray) and value.dtype != object:
+                return numbers
+            objects = np.array(value, dtype=object)
+            return objects if any(isinstance(each, AdjFloat) for each in objects.flat) else numbers
         except (TypeError, ValueError):
             pass
     raise InputError(f"{name!r} is {value!r}. A history holds numbers and arrays of them.")

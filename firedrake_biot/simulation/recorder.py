@@ -6,6 +6,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 from firedrake import Function
 from numpy.typing import ArrayLike
+from pyadjoint import no_annotations
 
 from firedrake_biot.errors import InputError
 from firedrake_biot.model.problem import BiotProblem
@@ -71,6 +72,7 @@ class Recorder:
         self.history.append(solver.time, row)
         self._write(write)
 
+    @no_annotations
     def _write(self, write: bool) -> None:
         if write and self._series is not None:
             fields = self._solver.fields(recovered=self._series.recovered)

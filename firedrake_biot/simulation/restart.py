@@ -65,14 +65,14 @@ def load(path: StrPath, state: State, stepper: Stepper) -> None:
         if problem.drains is not None or memory is not None or scalars.get("has_datum"):
             problem.set_time(moment.time, after_jump=moment.after_jump)
         if scalars.get("has_kept_stress"):
-            stepper.keep(kept.held_by(problem, state.unknowns.function_space()))
+            state.kept = kept.held_by(problem, state.unknowns.function_space())
         elif scalars.get("has_datum"):  # format 1 has neither the stress nor the stiffness
             if state.response is not None and state.response.solids:
                 raise CheckpointError(
                     f"{path} has format 1, which lacks the stress that equilibrate kept. Load it "
                     "with the linear material that it was saved with, and save it again."
                 )
-            stepper.keep(stepper.plus_stress(None, kept.displacement))
+            state.kept = stepper.plus_stress(None, kept.displacement)
         else:
-            stepper.keep(None)
+            state.kept = None
     stepper.control = control if control.resume(scalars) else None

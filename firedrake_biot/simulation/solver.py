@@ -8,6 +8,7 @@ import numpy as np
 from firedrake import Function
 from firedrake.petsc import PETSc
 from numpy.typing import ArrayLike
+from pyadjoint import no_annotations
 
 from firedrake_biot.errors import InputError, check_choice
 from firedrake_biot.mesh.checks import mesh_levels
@@ -21,6 +22,7 @@ from firedrake_biot.model.values import (
     FixedAttributes,
     Value,
     as_number,
+    check_not_taped,
     uniform_value,
 )
 from firedrake_biot.model.wells import Well
@@ -29,6 +31,7 @@ from firedrake_biot.output.history import History
 from firedrake_biot.output.paraview import ParaViewSeries
 from firedrake_biot.output.progress import Progress
 from firedrake_biot.simulation import restart
+from firedrake_biot.simulation.adjoint.taping import Taping, observed, refuse_on_tape
 from firedrake_biot.simulation.recorder import Monitor, Recorder
 from firedrake_biot.simulation.results.estimate import ErrorEstimate, estimate_error
 from firedrake_biot.simulation.results.reactions import boundary_force
@@ -71,6 +74,7 @@ class BiotSolver(FixedAttributes):
         The present state. `flux` is the Darcy velocity.
     """
 
+    @no_annotations
     def __init__(
         self,
         problem: BiotProblem,
@@ -94,6 +98,7 @@ class BiotSolver(FixedAttributes):
         )
         self._settings = Settings(prefix, configuration)
         self._stepper = Stepper(state, self._settings, SCHEMES[scheme])
+        self._taping = Taping(state, self._stepper)
         self._doubts_time = problem.inherits_time
 
     def __repr__(self) -> str:
@@ -149,19 +154,22 @@ class BiotSolver(FixedAttributes):
     ) -> None:
         """Set any of the displacement, the pressure and the time."""
         state = self._state
-        with self._stepper.transaction():
+        check_not_taped([displacement, pressure, time])
+        with self._taping.changing(time), self._stepper.transaction():
             if time is not None:
                 state.moment = Moment(as_number(time, "time"), flowing=state.moment.flowing)
             self.problem.set_clock(state.moment.time, state.moment.after_jump)
             state.assign(displacement, pressure)
+            self._taping.assigned(displacement, pressure)
         self._stepper.control = None
         self._doubts_time &= time is None
 
     def step(self, dt: float) -> None:
         """Take one step. One of zero gives the undrained response, in which no fluid moves."""
-        dt = float(uniform_value(as_time_step(dt)))
+        size = float(uniform_value(as_time_step(dt)))
         self._check_start()
-        self._stepper.step(dt)
+        with self._taping.changing(dt):
+            self._stepper.step(size)
 
     def run(
         self,
@@ -219,7 +227,7 @@ class BiotSolver(FixedAttributes):
         recorder = Recorder(self, output, probes, monitor, history)
         recorder.start(schedule.is_output(self.time))
         with Progress(self.time, schedule.end, comm=self.problem.mesh.comm, show=progress) as bar:
-            for _ in self._stepper.steps(schedule):
+            for _ in self._taping.each_of(self._stepper.steps(schedule), end, dt):
                 recorder.record(
                     self.iterations, self.newton_iterations, schedule.is_output(self.time)
                 )
@@ -229,7 +237,8 @@ class BiotSolver(FixedAttributes):
     def solve_steady(self) -> None:
         """Go to the state in which the present loads would leave the body. The time stays."""
         self._check_start()
-        self._stepper.solve_steady()
+        with self._taping.changing():
+            self._stepper.solve_steady()
 
     def equilibrate(self, including: Iterable[Load] | Load = ()) -> None:
         """Bring the ground to rest under its own weight, and count displacement from there.
@@ -247,7 +256,8 @@ class BiotSolver(FixedAttributes):
         acting = list(including) if isinstance(including, Iterable) else [including]
         site = self.problem.before_loading(acting)
         self._check_start()
-        self._stepper.equilibrate(site)
+        with self._taping.changing():
+            self._stepper.equilibrate(site)
 
     def mass_balance(self) -> MassBalance:
         """Return the balance of fluid in each cell over the last step.
@@ -255,17 +265,22 @@ class BiotSolver(FixedAttributes):
         It is zero if no step led to the state. Ask for it before you change a Constant of the
         loads or the material.
         """
+        refuse_on_tape("mass_balance")
         return self._stepper.mass_balance()
 
+    @no_annotations
     def save(self, path: StrPath) -> None:
         """Write a checkpoint. An earlier file stays whole until the new one is complete."""
         restart.save(path, self._state, self._stepper.control)
 
     def load(self, path: StrPath) -> None:
         """Go on from a checkpoint of the same mesh, saved on any number of ranks."""
-        restart.load(path, self._state, self._stepper)
+        refuse_on_tape("load")
+        with self._taping.changing():
+            restart.load(path, self._state, self._stepper)
         self._doubts_time = False
 
+    @observed
     def strain(self, *, recovered: bool = False) -> Function:
         """Return the mean strain of each cell, a 3 x 3 tensor.
 
@@ -276,6 +291,7 @@ class BiotSolver(FixedAttributes):
             return corner_function(self.problem.mesh, self._state.recovered().strain(), "strain")
         return cell_function(self.problem.mesh, self._state.local().displacement.strain(), "strain")
 
+    @observed
     def effective_stress(self, *, recovered: bool = False) -> Function:
         """Return the mean effective stress of each cell, in-situ stress included.
 
@@ -287,6 +303,7 @@ class BiotSolver(FixedAttributes):
         stress = self._state.local().effective_stress()
         return cell_function(self.problem.mesh, stress, "effective_stress")
 
+    @observed
     def total_stress(self, *, recovered: bool = False) -> Function:
         """Return the effective stress less the Biot coefficient times the pressure."""
         if recovered:
@@ -295,6 +312,7 @@ class BiotSolver(FixedAttributes):
         stress = self._state.local().total_stress(self.pressure)
         return cell_function(self.problem.mesh, stress, "total_stress")
 
+    @observed
     def darcy_velocity(self, *, recovered: bool = False) -> Function:
         """Return the mean Darcy velocity of each cell. Unlike `flux`, it has the flow to drains."""
         if recovered:
@@ -308,6 +326,7 @@ class BiotSolver(FixedAttributes):
         With `recovered`, all but the displacement are so, the pressure too.
         """
         if recovered:
+            refuse_on_tape("A recovered field")
             return {
                 self.displacement.name(): self.displacement,
                 **self._state.recovered().functions(),
@@ -327,8 +346,10 @@ class BiotSolver(FixedAttributes):
             The total, over the size of the fields. Both are roots of the integral of
             (stress : stress + pressure²) / shear modulus.
         """
+        refuse_on_tape("error_estimate")
         return estimate_error(self._state)
 
+    @observed
     def probe(self, point: ArrayLike) -> dict[str, np.ndarray]:
         """Return the displacement, pressure, darcy_velocity and effective_stress at a point.
 
@@ -338,10 +359,12 @@ class BiotSolver(FixedAttributes):
         """
         return self._state.probe(point)
 
+    @observed
     def normal_displacement(self, ids: Ids) -> float:
         """Return the mean outward displacement of the boundaries `ids`, or of a plate on them."""
         return self._state.normal_displacement(ids)
 
+    @observed
     def boundary_force(self, ids: Ids) -> np.ndarray:
         """Return the force that loads and supports apply to the boundaries `ids`, a vector."""
         state, facets = self._state, self._state.boundary(ids)
@@ -350,16 +373,19 @@ class BiotSolver(FixedAttributes):
         force = boundary_force(self.problem, facets, state.unknowns, residual)
         return force if state.kept is None else force + state.kept.wall_force(facets)
 
+    @observed
     def boundary_flow(self, ids: Ids) -> float:
         """Return the volume that leaves in a unit of time, through boundaries or drains `ids`."""
         return self._state.boundary_flow(ids)
 
     def bore_pressure(self, bore: Bore) -> float:
         """Return the pressure in one of the problem's bores, at the first point of its path."""
+        refuse_on_tape("A Bore")
         return self._state.bore_flow(bore)[0]
 
     def bore_rate(self, bore: Bore) -> float:
         """Return the volume that one of the problem's bores injects in a unit of time."""
+        refuse_on_tape("A Bore")
         return self._state.bore_flow(bore)[1]
 
     def _check_start(self, is_idle: bool = False) -> None:

@@ -169,7 +169,7 @@ def test_newton_converges_quadratically_as_the_permeability_changes_100_fold():
     assert history["newton_iterations"][1:].mean() <= 5
     assert history["iterations"][1:].mean() <= most_iterations(20)
 
-    solver.set_state(displacement=(0, 0), pressure=0)
+    solver = biot.BiotSolver(column(box(2), 1e5, soil))
     solver.snes.setConvergenceHistory()
     solver.step(10)
     norms = solver.snes.getConvergenceHistory()[0]

@@ -1,9 +1,34 @@
 """Sums and products of states and residuals, with no kernel to compile."""
 
-from firedrake import Cofunction, Function
+import numpy as np
+from firedrake import Cofunction, Constant, Function
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
 
 BALANCED = 1e-6
 """Data balance if what is left over is this fraction of them. Quadrature leaves about as much."""
+
+
+def coefficients_of(function: Function | Cofunction | Constant) -> np.ndarray:
+    """A copy of the owned coefficients, all in a row."""
+    return np.concatenate([part.data_ro.ravel() for part in function.dat])
+
+
+def fill(function: Function | Cofunction | Constant, values: np.ndarray) -> None:
+    """Set the owned coefficients."""
+    start = 0
+    for part in function.dat:
+        data = part.data_wo
+        data[...] = values[start : start + data.size].reshape(data.shape)
+        start += data.size
+
+
+def sparse_matrix(
+    rows: ArrayLike, columns: ArrayLike, values: ArrayLike, shape: tuple[int, int]
+) -> csr_array:
+    """A matrix from three arrays that broadcast together. Values at the same place add up."""
+    values, *places = (each.ravel() for each in np.broadcast_arrays(values, rows, columns))
+    return csr_array((values, tuple(places)), shape=shape, dtype=float)
 
 
 def add_multiple(state: Function | Cofunction, amount: float, mode: Function | Cofunction) -> None:

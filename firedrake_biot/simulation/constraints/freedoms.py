@@ -6,18 +6,8 @@ import numpy as np
 from firedrake import Cofunction, Function
 from mpi4py import MPI
 
+from firedrake_biot.simulation.constraints.arithmetic import coefficients_of, fill
 from firedrake_biot.simulation.constraints.pressure_modes import PressureModes
-
-
-def entries(function: Function | Cofunction) -> np.ndarray:
-    """A copy of the owned coefficients of a state or a residual."""
-    return np.concatenate(function.dat.data_ro)
-
-
-def fill(function: Function | Cofunction, values: np.ndarray) -> None:
-    """Set the owned coefficients of a state or a residual."""
-    with function.dat.vec_wo as vector:
-        vector.array_w[:] = values
 
 
 class Span:
@@ -62,14 +52,14 @@ class Freedoms:
         comm, size = state.comm, len(diagonal)
         self._pressure = pressure if pressure is not None and pressure.floats else None
         self._roots = np.sqrt(np.where(diagonal > 0, diagonal, 1))
-        self._plates = Span(comm, [entries(each) for each in plates], size)
+        self._plates = Span(comm, [coefficients_of(each) for each in plates], size)
         self._plate_weights = comm.allreduce(self._plates.rows**2 @ diagonal) ** -0.5
         self._roots[fixed_rows] = np.inf
         self._weights = 1 / self._roots
         self._roots[fixed_rows] = 0
 
         def scaled(modes: Sequence[Function]) -> Span:
-            return Span(comm, [self._roots * entries(mode) for mode in modes], size)
+            return Span(comm, [self._roots * coefficients_of(mode) for mode in modes], size)
 
         self._undecided = scaled([*rigid, *(() if pressure is None else pressure.floating)])
         self._levels = scaled(() if pressure is None else pressure.on_plates)
@@ -80,14 +70,22 @@ class Freedoms:
         if self._pressure is not None:
             self._pressure.restore(change, np.zeros(len(self._pressure.floating)))
 
+    def coordinates_of(self, change: np.ndarray) -> np.ndarray:
+        """The coordinates of the free part of a change of the state."""
+        return self._roots * change + self._plates.part(change, 1 / self._plate_weights)
+
+    def change_at(self, coordinates: np.ndarray) -> np.ndarray:
+        """The inverse of that."""
+        return self._weighted(coordinates)
+
     def reduce(self, residual: Cofunction) -> np.ndarray:
         """The coordinates of a residual, but for the part that no change can remove."""
-        coordinates = self._weighted(entries(residual))
+        coordinates = self._weighted(coefficients_of(residual))
         return coordinates - self._undecided.part(coordinates)
 
     def size_of(self, state: Function) -> float:
         """The norm of the coordinates of the free part of a state."""
-        return state.comm.allreduce(np.square(self._roots * entries(state)).sum()) ** 0.5
+        return state.comm.allreduce(np.square(self._roots * coefficients_of(state)).sum()) ** 0.5
 
     def precondition(
         self, residual: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]

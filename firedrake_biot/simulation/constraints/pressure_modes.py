@@ -94,6 +94,10 @@ class PressureModes:
         """The integral of the pressure, with the weights of each floating sum."""
         return self._floating @ self._pieces.total(self._volumes * state.dat[2].data_ro)
 
+    def mean_weights(self) -> np.ndarray:
+        """For each floating sum, what `mean_pressure` multiplies the owned pressures by."""
+        return self._floating[:, self._pieces.of_cell] * self._volumes
+
     def restore(self, state: Function, mean_pressure: np.ndarray) -> None:
         """Add floating sums to a state until it has a given `mean_pressure`."""
         gram = (self._floating * self._amounts) @ self._floating.T

@@ -32,11 +32,14 @@ class RigidMotions:
         A basis of them, as states.
     past_plates
         A basis of those that move no rigid plate.
+    momenta
+        For each mode, what `mean_motion` multiplies the displacement's owned coefficients by.
     """
 
     def __init__(self, problem: BiotProblem, Z: Space, supports: Sequence[Support]) -> None:
         self.modes: list[Function] = []
         self.past_plates: list[Function] = []
+        self.momenta = np.empty((0, 0))
         self._springs: ChangeDetector | None = None
         mesh, geometry, self._pieces = problem.mesh, problem.geometry, Pieces(problem.mesh)
         clamped = self._clamped_pieces(Z.sub(0), supports)
@@ -55,7 +58,7 @@ class RigidMotions:
             motions = [motion for basis in free.find(moving_plates=False) for motion in basis]
             self.past_plates = [_displaced(Z, free.field(motion)) for motion in motions]
         v, dx = TestFunctions(Z)[0], ufl.dx(domain=mesh, degree=geometry.dim + 1)
-        self._momenta = np.array(
+        self.momenta = np.array(
             [assemble(geometry.weighted(ufl.dot(each, v) * dx)).dat[0].data_ro for each in fields]
         )
         self._inertia = np.array([self.mean_motion(mode) for mode in self.modes])
@@ -79,7 +82,7 @@ class RigidMotions:
 
     def mean_motion(self, state: Function) -> np.ndarray:
         """The integral of the displacement against each mode."""
-        return state.comm.allreduce(self._momenta @ state.dat[0].data_ro)
+        return state.comm.allreduce(self.momenta @ state.dat[0].data_ro)
 
     def restore(self, state: Function, mean_motion: np.ndarray) -> None:
         """Move a state rigidly until it has a given `mean_motion`."""

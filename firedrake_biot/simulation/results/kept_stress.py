@@ -60,9 +60,13 @@ class KeptStress:
             "kept_wall_forces": self.wall_forces,
         }
 
+    def copy(self) -> "KeptStress":
+        """Return one to write to."""
+        return KeptStress(*(each.copy(deepcopy=True) for each in self.functions.values()))
+
     def plus(self, problem: BiotProblem, displaced: Function, forces: np.ndarray) -> "KeptStress":
         """Add the stress of a state with no pressure, which takes some `forces`."""
-        kept = KeptStress(*(each.copy(deepcopy=True) for each in self.functions.values()))
+        kept = self.copy()
         displacement, cells = displaced.subfunctions[0], problem.geometry.cells()
         kept.displacement.dat.data[:] += displacement.dat.data_ro
         strain = LocalDisplacement(cells, displacement).strain()

@@ -23,16 +23,14 @@ class Excess(NamedTuple):
     content: np.ndarray
 
 
-class LocalDisplacement:
+class CellDisplacement:
     """A displacement in some cells: a linear field, and a normal bubble on each facet."""
 
-    def __init__(self, cells: Cells, displacement: Function) -> None:
-        self._cells = cells
-        nodes = cells.vertex_nodes(displacement.function_space())
-        self._at_vertices = displacement.dat.data_ro_with_halos[nodes]
-        on_facets = (self._at_vertices.sum(axis=1, keepdims=True) - self._at_vertices) / cells.dim
+    def __init__(self, cells: Cells, at_vertices: np.ndarray, fluxes: np.ndarray) -> None:
+        self._cells, self._at_vertices = cells, at_vertices
+        on_facets = (at_vertices.sum(axis=1, keepdims=True) - at_vertices) / cells.dim
         areas = cells.area_vectors
-        excess = cells.fluxes(displacement) - (on_facets * areas).sum(axis=2)
+        excess = fluxes - (on_facets * areas).sum(axis=2)
         self._bubble_means = areas * (excess / (areas**2).sum(axis=2))[:, :, None]
 
     def at(self, point: np.ndarray) -> np.ndarray:
@@ -47,6 +45,15 @@ class LocalDisplacement:
         """The mean strain of each cell, 3 x 3."""
         gradient = self._cells.mean_gradient(self._at_vertices, self._bubble_means)
         return (gradient + gradient.swapaxes(1, 2)) / 2
+
+
+class LocalDisplacement(CellDisplacement):
+    """That of a Function."""
+
+    def __init__(self, cells: Cells, displacement: Function) -> None:
+        nodes = cells.vertex_nodes(displacement.function_space())
+        at_vertices = displacement.dat.data_ro_with_halos[nodes]
+        super().__init__(cells, at_vertices, cells.fluxes(displacement))
 
 
 class LocalFields:

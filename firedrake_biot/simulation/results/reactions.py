@@ -3,11 +3,13 @@
 import numpy as np
 import ufl
 from firedrake import Cofunction, Constant, Function
+from scipy.sparse import csr_array
 
 from firedrake_biot.model.cells import Facets
 from firedrake_biot.model.conditions import FLUID
 from firedrake_biot.model.problem import BiotProblem
 from firedrake_biot.model.spaces import Space
+from firedrake_biot.simulation.constraints.arithmetic import sparse_matrix
 from firedrake_biot.simulation.constraints.supports import elastic_forces, facet_forces, supports
 
 
@@ -16,7 +18,9 @@ def boundary_force(
 ) -> np.ndarray:
     """Add up the loads and the reactions that the conditions apply to some facets."""
     mesh, Z, geometry = problem.mesh, state.function_space(), problem.geometry
-    forces = _reactions(problem, chosen, residual.subfunctions[0].riesz_representation("l2"), Z)
+    nodal = residual.subfunctions[0].riesz_representation("l2").dat.data_ro_with_halos
+    reactions = mesh.comm.allreduce(reaction_matrix(problem, chosen, state) @ nodal)
+    forces = np.zeros(chosen.normals.shape)
     for condition in problem.bcs:
         if condition.governs == {FLUID}:
             continue
@@ -26,12 +30,16 @@ def boundary_force(
             forces += facet_forces(geometry.weighted(load), Z, chosen)
         if (elastic := elastic_forces(problem, condition, state, chosen)) is not None:
             forces += elastic
-    return chosen.total(forces)
+    return reactions + chosen.total(forces)
 
 
-def _reactions(problem: BiotProblem, chosen: Facets, residual: Function, Z: Space) -> np.ndarray:
-    """The reaction to holding each facet's flux, and its share of those at its vertices."""
-    V, values = Z.sub(0), residual.dat.data_ro_with_halos
+def reaction_matrix(problem: BiotProblem, chosen: Facets, state: Function) -> csr_array:
+    """The matrix from the solid's residual, halo included, to the reaction on some owned facets.
+
+    Each has the reaction to holding its flux, and its share of those at its vertices.
+    """
+    Z = state.function_space()
+    V = Z.sub(0)
     is_held = np.zeros(len(chosen.sides), dtype=bool)
     weights = np.zeros(chosen.cells.corners.shape)
     total_weights = np.zeros(V.node_count)
@@ -42,10 +50,12 @@ def _reactions(problem: BiotProblem, chosen: Facets, residual: Function, Z: Spac
         weights += is_own[:, None, None] * _vertex_weights(chosen, held, V)
         is_held |= is_own & held[chosen.nodes(V)]
     nodes = chosen.cells.vertex_nodes(V)
-    at_vertices = weights * values[nodes] / np.where(weights > 0, total_weights[nodes], 1)
-    stress = chosen.pick(chosen.cells.outward_coefficients(residual)) * values[chosen.nodes(V)]
-    at_facets = (is_held * stress)[:, None] * chosen.pick(chosen.cells.area_vectors)
-    return at_facets + at_vertices.sum(axis=1)
+    at_vertices = weights / np.where(weights > 0, total_weights[nodes], 1)
+    stress = is_held * chosen.pick(chosen.cells.outward_coefficients(state.subfunctions[0]))
+    at_facets = stress[:, None] * chosen.pick(chosen.cells.area_vectors)
+    axes, shape = np.arange(chosen.cells.dim), (chosen.cells.dim, V.node_count)
+    of_facets = sparse_matrix(axes, chosen.nodes(V)[:, None], at_facets, shape)
+    return of_facets + sparse_matrix(axes, nodes, at_vertices, shape)
 
 
 def _vertex_weights(facets: Facets, held: np.ndarray, V: Space) -> np.ndarray:

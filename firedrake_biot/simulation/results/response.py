@@ -34,6 +34,7 @@ from firedrake_biot.simulation.results.kept_stress import KeptStress
 from firedrake_biot.simulation.results.local_fields import Excess
 
 _BY_SHEAR, _BY_LAME = isotropic_stiffness(Moduli(1.0, 0.0)), isotropic_stiffness(Moduli(0.0, 1.0))
+LEAST_SHEAR = 1e-4  # of the nominal shear modulus, for a stand-in
 
 
 @dataclass(frozen=True)
@@ -241,13 +242,8 @@ class Response:
         """The isotropic moduli nearest to each solid's tangent, within what a solver can take."""
         size, moduli = self._problem.geometry.strain_size, {}
         for region, values, slopes in self.laws.slopes(inputs, self.strains, ["stress"]):
-            tangent = slopes["stress"][:, :, self.strains]
-            diagonal = np.einsum("ckk->ck", tangent)
-            swelling = tangent[:, :size, :size].sum(axis=(1, 2))
-            trace = diagonal[:, :size].sum(axis=1) + 2 * diagonal[:, size:].sum(axis=1)
-            shear = (trace - swelling / size) / (size**2 + size - 2)
-            lame = (swelling - 2 * size * shear) / size**2
-            shear = np.maximum(shear, 1e-4 * values["shear_modulus"])
+            shear, lame = nearest_moduli(slopes["stress"][:, :, self.strains], size)
+            shear = np.maximum(shear, LEAST_SHEAR * values["shear_modulus"])
             moduli[region] = Moduli(shear, lame.clip(-0.6 * shear, 1e8 * shear))
         return moduli
 
@@ -267,6 +263,15 @@ class Response:
         tested = ufl.dot(ufl.as_vector([strain[k] for k in self.strains]), test)
         form = geometry.weighted(tested * ufl.dx(domain=mesh, degree=2))
         return assemble(form, mat_type="aij").petscmat
+
+
+def nearest_moduli(tangent: np.ndarray, size: int) -> Moduli:
+    """The isotropic part of each cell's stiffness, whose first `size` strains are normal ones."""
+    diagonal = np.einsum("ckk->ck", tangent)
+    swelling = tangent[:, :size, :size].sum(axis=(1, 2))
+    trace = diagonal[:, :size].sum(axis=1) + 2 * diagonal[:, size:].sum(axis=1)
+    shear = (trace - swelling / size) / (size**2 + size - 2)
+    return Moduli(shear, (swelling - 2 * size * shear) / size**2)
 
 
 def _voigt(tensors: np.ndarray) -> np.ndarray:

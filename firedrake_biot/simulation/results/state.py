@@ -88,6 +88,11 @@ class State:
         if self.response is not None:
             self.response.memory = memory or Memory.blank(self.problem.mesh)
 
+    def past_functions(self) -> list[Function]:
+        """Those of the kept stress and of the memory, as far as there are any."""
+        parts = (each for each in (self.kept, self.memory) if each is not None)
+        return [function for part in parts for function in part.functions.values()]
+
     def follow_laws(self, unknowns: Function | None = None) -> Excess | None:
         """Bring any nonlinear materials to these unknowns, or to some others."""
         if self.response is None:

@@ -1,6 +1,6 @@
 """The equations of one implicit step, with their plates and null spaces."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, Literal
@@ -14,7 +14,7 @@ from firedrake_biot.model.dirichlet import NodeBC
 from firedrake_biot.model.forms import StepForm, load_terms
 from firedrake_biot.model.problem import BiotProblem, strong_conditions
 from firedrake_biot.model.values import ChangeDetector
-from firedrake_biot.simulation.constraints.arithmetic import add_multiple
+from firedrake_biot.simulation.constraints.arithmetic import add_multiple, coefficients_of, fill
 from firedrake_biot.simulation.constraints.heads import Heads
 from firedrake_biot.simulation.constraints.nullspace import solver_basis
 from firedrake_biot.simulation.constraints.plates import Plates
@@ -27,6 +27,7 @@ from firedrake_biot.simulation.stepping.step_system import Settings, StepSystem
 from firedrake_biot.solvers.operator.system import BiotSystem
 
 Kind = Literal["transient", "undrained", "steady"]
+Linear = Callable[[np.ndarray], np.ndarray]
 
 
 class Equations:
@@ -38,7 +39,7 @@ class Equations:
         "undrained" lets no fluid move. "steady" leaves out the storage, and then dt only weighs
         the flow against the solid, for the preconditioner and the norm.
     kept_forces
-        The `forces` of a `KeptStress`, which acts though it is no part of the state.
+        Gives the `forces` of any `KeptStress`, which acts though it is no part of the state.
     """
 
     def __init__(
@@ -49,7 +50,7 @@ class Equations:
         settings: Settings,
         *,
         kind: Kind = "transient",
-        kept_forces: Function | None = None,
+        kept_forces: Callable[[], Function | None] = lambda: None,
     ) -> None:
         Z, mesh = state.function_space(), problem.mesh
         self.problem, self.state, self.kind = problem, state, kind
@@ -57,6 +58,7 @@ class Equations:
         self._write_form()
         self._previous = previous
         self._loads, self._kept_forces = Loads(Z, load_terms(Z, problem, self._dt)), kept_forces
+        self._given_forces: np.ndarray | None = None
         self._strong_bcs = strong_conditions(Z, problem)
         if kind == "undrained":
             self._strong_bcs = [bc for bc in self._strong_bcs if bc.function_space_index() == 0]
@@ -139,11 +141,14 @@ class Equations:
 
     def _update_loads(self) -> None:
         self.problem.medium.arrays()
-        self._loads.update()
+        if self._given_forces is None:
+            self._loads.update()
+        else:
+            fill(self._loads.total, self._given_forces)
 
     def _subtract_kept_forces(self) -> None:
-        if self._kept_forces is not None:
-            self._loads.total.dat[0].data[:] -= self._kept_forces.dat.data_ro
+        if self._given_forces is None and (kept := self._kept_forces()) is not None:
+            self._loads.total.dat[0].data[:] -= kept.dat.data_ro
 
     def solve(self, dt: float) -> int:
         """Solve for the loads as they now are, and return the most iterations that a solve took.
@@ -174,6 +179,49 @@ class Equations:
         if floating is not None:
             floating.restore(state, mean_pressure)
         return iterations
+
+    def prepare(self, dt: float) -> None:
+        """Bring `action`, `undecided` and `respond` to a dt and to the present data."""
+        state = coefficients_of(self.state)
+        self._dt.assign(dt)
+        self._follow_changes()
+        fill(self.state, state)
+
+    def undecided(self) -> tuple[np.ndarray, np.ndarray]:
+        """The modes that nothing decides, and the means that a solve keeps instead, as rows."""
+        rigid, pressure, size = self._rigid, self._pressure, len(coefficients_of(self.state))
+        modes = [*rigid.modes, *(() if pressure is None else pressure.floating)]
+        means = np.zeros((len(modes), size))
+        if rigid.modes:
+            means[: len(rigid.modes), : rigid.momenta.shape[1]] = rigid.momenta
+        if pressure is not None:
+            weights = pressure.mean_weights()
+            means[len(rigid.modes) :, size - weights.shape[1] :] = weights
+        return np.reshape([coefficients_of(mode) for mode in modes], means.shape), means
+
+    def respond(self, forces: np.ndarray, jacobian: Linear) -> np.ndarray:
+        """Return the change of state that some forces cause, with the fixed unknowns held.
+
+        Only nonlinear equations need the `jacobian`: here it is the symmetric operator.
+        """
+        state, previous = coefficients_of(self.state), coefficients_of(self._previous)
+        try:
+            self._given_forces = forces
+            for bc in self._strong_bcs:
+                bc.homogenize()
+            self.state.zero()
+            self._previous.zero()
+            for unknowns in self._held():
+                unknowns.hold()
+            self._update_loads()
+            self._solve_system()
+            return coefficients_of(self.state)
+        finally:
+            self._given_forces = None
+            for bc in self._strong_bcs:
+                bc.restore()
+            fill(self.state, state)
+            fill(self._previous, previous)
 
     @contextmanager
     def starting_beyond(self, stage: Function, factor: float) -> Iterator[None]:

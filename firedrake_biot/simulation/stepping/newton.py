@@ -2,7 +2,7 @@
 
 import warnings
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Protocol
@@ -17,7 +17,9 @@ from petsctools import OptionsManager
 from firedrake_biot._compat import used_options
 from firedrake_biot.errors import ConvergenceError
 from firedrake_biot.model.nonlinear import LawError
-from firedrake_biot.simulation.constraints.freedoms import Freedoms, Span, entries
+from firedrake_biot.simulation.constraints.freedoms import Freedoms, Span
+from firedrake_biot.simulation.constraints.arithmetic import coefficients_of
+from firedrake_biot.simulation.stepping.predictor import Predictor
 from firedrake_biot.simulation.stepping.step_system import Settings
 from firedrake_biot.solvers.configuration import Configuration, newton_parameters, warn_of_unused
 from firedrake_biot.solvers.fallback import find_remedy
@@ -77,7 +79,7 @@ class _Callbacks:
         J.assemble()
 
     def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self._newton.step.jacobian_action(x.array_r)
+        y.array_w[:] = self._newton.jacobian_action(x.array_r)
 
     def setUp(self, petsc_object: PETSc.PC | PETSc.Mat) -> None:
         if isinstance(petsc_object, PETSc.PC):
@@ -111,7 +113,9 @@ class Newton:
         self._space = form.arguments()[0].function_space()
         self._system = BiotSystem(form, bcs, {})
         self.fixed_rows = self._system.fixed_rows
+        self._predictor = Predictor(self._space.comm)
         self._visited: np.ndarray | None = None
+        self._other_jacobian: Callable[[np.ndarray], np.ndarray] | None = None
         changed = settings.configuration.changed
         self._unchecked = frozenset(key for key in changed if not key.startswith("scaled_"))
         self._configure(settings.configuration)
@@ -124,15 +128,58 @@ class Newton:
     def solve(self, step: NonlinearStep, dt: float) -> int:
         """Solve, and return all the Krylov iterations. After an error the state is undefined."""
         settings = self._settings
-        if not self._is_sound or self._options is not settings.configuration:
-            self._configure(settings.configuration)
-        self.step, self._dt, self._spent = weakref.proxy(step), dt, 0
+        self._begin(step, dt)
         if not (self._converges() or self._converges_strictly()):
             self._fall_back()
         warn_of_unused(self._unchecked - used_options(self._manager), settings.prefix)
         self._unchecked = frozenset()
         settings.newton_iterations = max(settings.newton_iterations, self._newton_iterations)
         return self._spent
+
+    def solve_linear(
+        self,
+        step: NonlinearStep,
+        dt: float,
+        action: Callable[[np.ndarray], np.ndarray],
+        rhs: np.ndarray,
+    ) -> np.ndarray:
+        """Solve with some other Jacobian of the step, such as the transpose."""
+        self._begin(step, dt)
+        self._is_sound, self._other_jacobian = False, action
+        try:
+            self.snes.getJacobian()[0].assemble()
+            with explained(self._settings.prefix, self._options), self._manager.inserted_options():
+                solution = self._solve_krylov(rhs, self.snes.rtol)
+        finally:
+            self._other_jacobian = None
+        self._is_sound = True
+        self._note_krylov_solve()
+        if self.ksp.reason < 0:
+            raise ConvergenceError(
+                f"A solve for a derivative stopped after {self.ksp.its} iterations. Raise "
+                f"-{self._settings.prefix}ksp_max_it, or try -{self._settings.prefix}preset direct."
+            )
+        return solution
+
+    def jacobian_action(self, coordinates: np.ndarray) -> np.ndarray:
+        """Apply the Jacobian that is being solved with."""
+        return (self._other_jacobian or self.step.jacobian_action)(coordinates)
+
+    def _begin(self, step: NonlinearStep, dt: float) -> None:
+        if not self._is_sound or self._options is not self._settings.configuration:
+            self._configure(self._settings.configuration)
+        self.step, self._dt, self._spent = weakref.proxy(step), dt, 0
+
+    def _solve_krylov(self, rhs: np.ndarray, tolerance: float) -> np.ndarray:
+        """Solve to a tolerance of our own, and not that which Newton's method would choose."""
+        snes, ksp, (vector, solution) = self.snes, self.ksp, self.ksp.getOperators()[0].createVecs()
+        rtol, forcing, vector.array_w[:] = ksp.rtol, snes.getUseEW(), rhs
+        snes.setUseEW(False)
+        ksp.rtol, ksp.atol = tolerance, self._own_ksp_atol
+        ksp.solve(vector, solution)
+        ksp.rtol = rtol
+        snes.setUseEW(forcing)
+        return solution.array_r.copy()
 
     def _configure(self, options: Configuration) -> None:
         comm, prefix = self._space.comm, self._settings.prefix
@@ -144,7 +191,7 @@ class Newton:
         self._matrix_type, self._matrix, self._upkeep = parameters["mat_type"], None, Upkeep()
         self._follows_lag = "snes_lag_preconditioner" in parameters
 
-        callbacks, size = _Callbacks(self), len(entries(Function(self._space)))
+        callbacks, size = _Callbacks(self), len(coefficients_of(Function(self._space)))
         self.snes, jacobian = PETSc.SNES().create(comm=comm), shell_matrix(callbacks, size, comm)
         self._x, self._rhs, self._solution = (jacobian.createVecLeft() for _ in range(3))
         self.snes.setFunction(callbacks.residual, jacobian.createVecLeft())
@@ -174,6 +221,11 @@ class Newton:
         with explained(self._settings.prefix, self._options), self._manager.inserted_options():
             if (lifting := step.lifting()) is not None:
                 reference = self._lift(self._residual + lifting)
+            elif self._predictor.changes:
+                step.linearise()
+                guess = self._predictor.guess(step.freedoms, self.residual, step.jacobian_action)
+                x.array_w[:] = guess
+                self.residual(guess)
             target = max(self._own_atol, snes.rtol * reference, _CONVERGED * step.rounding())
             snes.atol, self.ksp.atol = target, max(self._own_ksp_atol, 0.3 * target)
             snes.solve(None, x)
@@ -183,7 +235,12 @@ class Newton:
         self._is_sound = True
         PETSc.garbage_cleanup(self._space.comm)
         self._stalled = self.ksp.reason < 0
-        return bool(snes.reason > 0 or remainder <= _ACCEPTABLE * step.rounding())
+        has_converged = bool(snes.reason > 0 or remainder <= _ACCEPTABLE * step.rounding())
+        if has_converged:
+            self._predictor.changes.append(step.freedoms.change_at(x.array_r))
+        else:
+            self._predictor.changes.clear()
+        return has_converged
 
     def _converges_strictly(self) -> bool:
         """Try again, with no step raising the residual. That is slower, but never circles."""
@@ -195,14 +252,9 @@ class Newton:
 
     def _lift(self, residual: np.ndarray) -> float:
         """Spread new boundary values into the body, or they would crush the cells beside them."""
-        ksp, rtol = self.ksp, self.ksp.rtol
         self.snes.computeJacobian(self._x, *self.snes.getJacobian()[:2])
-        rhs, change = self._x.duplicate(), self._x.duplicate()
-        rhs.array_w[:] = -residual
-        ksp.rtol, ksp.atol = _LIFTING_TOLERANCE, self._own_ksp_atol
-        ksp.solve(rhs, change)
-        ksp.rtol, self._spent, self._newton_iterations = rtol, self._spent + ksp.its, 1
-        self.step.lift(change.array_r)
+        self.step.lift(self._solve_krylov(-residual, _LIFTING_TOLERANCE))
+        self._spent, self._newton_iterations = self._spent + self.ksp.its, 1
         self._visited = None
         return self._norm(residual)
 
@@ -248,6 +300,9 @@ class Newton:
         """Take the Jacobian, and take note of how the last Krylov solve went."""
         self.residual(coordinates)
         self.step.linearise()
+        self._note_krylov_solve()
+
+    def _note_krylov_solve(self) -> None:
         self._upkeep.record(self.ksp.getConvergenceHistory())
         self.ksp.setConvergenceHistory(reset=True)
 
@@ -275,7 +330,7 @@ class Newton:
     def _create_null_space(self) -> PETSc.NullSpace | None:
         if not self._null_modes:
             return None
-        comm, modes = self._space.comm, [entries(mode) for mode in self._null_modes]
+        comm, modes = self._space.comm, [coefficients_of(mode) for mode in self._null_modes]
         vectors = [self._x.duplicate() for _ in modes]
         for vector, row in zip(vectors, Span(comm, modes, len(modes[0])).rows, strict=True):
             vector.array_w[:] = row

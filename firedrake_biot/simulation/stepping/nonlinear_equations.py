@@ -1,6 +1,6 @@
 """The equations of one implicit step, where some material follows the state."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 
 import numpy as np
@@ -9,11 +9,11 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from firedrake_biot.model.problem import BiotProblem
-from firedrake_biot.simulation.constraints.arithmetic import add_multiple
-from firedrake_biot.simulation.constraints.freedoms import Freedoms, entries, fill
+from firedrake_biot.simulation.constraints.arithmetic import add_multiple, coefficients_of, fill
+from firedrake_biot.simulation.constraints.freedoms import Freedoms
 from firedrake_biot.simulation.results.local_fields import LocalFields
 from firedrake_biot.simulation.results.response import Response
-from firedrake_biot.simulation.stepping.equations import Equations, Kind
+from firedrake_biot.simulation.stepping.equations import Equations, Kind, Linear
 from firedrake_biot.simulation.stepping.newton import Newton
 from firedrake_biot.simulation.stepping.step_system import Settings
 from firedrake_biot.simulation.stepping.tangent import Tangent
@@ -36,7 +36,7 @@ class NonlinearEquations(Equations):
         response: Response,
         *,
         kind: Kind = "transient",
-        kept_forces: Function | None = None,
+        kept_forces: Callable[[], Function | None] = lambda: None,
     ) -> None:
         self._response, self._change = response, Function(state.function_space())
         self._given_content: np.ndarray | None = None
@@ -102,27 +102,47 @@ class NonlinearEquations(Equations):
         return residual
 
     def _solve_system(self) -> int:
-        state, start = self.state, entries(self.state)
+        state, start = self.state, coefficients_of(self.state)
         for bc in self._bcs:
             bc.apply(state)
-        self._origin, moved = entries(state), slice(len(state.dat[0].data_ro))
+        self._origin, moved = coefficients_of(state), slice(len(state.dat[0].data_ro))
         self._boundary_change = np.zeros_like(start)
         self._boundary_change[moved] = self._origin[moved] - start[moved]
         self._origin -= self._boundary_change
+        self._find_freedoms()
+        return self.system.solve(self, float(self._dt))
+
+    def respond(self, forces: np.ndarray, jacobian: Linear) -> np.ndarray:
+        image = Cofunction(self.state.function_space().dual())
+
+        def reduced(values: np.ndarray) -> np.ndarray:
+            fill(image, values)
+            return self.freedoms.reduce(image)
+
+        def expanded(coordinates: np.ndarray) -> np.ndarray:
+            self.freedoms.expand(coordinates, self._change)
+            return coefficients_of(self._change)
+
+        self._find_freedoms()
+        solution = self.system.solve_linear(
+            self, float(self._dt), lambda x: reduced(jacobian(expanded(x))), reduced(forces)
+        )
+        return expanded(solution)
+
+    def _find_freedoms(self) -> None:
         self.freedoms = Freedoms(
-            state,
+            self.state,
             self._unconstrained.operator().diagonal,
             self.system.fixed_rows,
             () if self._plates is None else self._plates.motions,
             self._rigid.past_plates,
             self._pressure,
         )
-        return self.system.solve(self, float(self._dt))
 
     @PETSc.Log.EventDecorator("BiotNonlinearResidual")
     def move(self, coordinates: np.ndarray) -> np.ndarray:
         self.freedoms.expand(coordinates, self._change)
-        fill(self.state, self._origin + entries(self._change))
+        fill(self.state, self._origin + coefficients_of(self._change))
         self._response.follow(self.state)
         if self._heads is not None:
             self._heads.hold()
@@ -161,7 +181,7 @@ class NonlinearEquations(Equations):
 
     def lift(self, coordinates: np.ndarray) -> None:
         self.freedoms.expand(coordinates, self._change)
-        self._origin += self._boundary_change + entries(self._change)
+        self._origin += self._boundary_change + coefficients_of(self._change)
         self._boundary_change[:] = 0
 
     def symmetric_tangent(self) -> AbstractContextManager[None]:

@@ -8,6 +8,7 @@ from firedrake import Function
 from firedrake_biot.simulation.stepping.equations import Equations
 
 GAMMA = 1 - 0.5**0.5
+BEYOND = (1 - GAMMA) / GAMMA
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ def sdirk2(equations: Equations, start: Function, time: float, dt: float) -> Ste
     iterations = equations.solve(GAMMA * dt)
     first = Stage(state.copy(deepcopy=True), early, (1 - GAMMA) * dt)
     problem.set_time(time)
-    with equations.starting_beyond(first.state, (1 - GAMMA) / GAMMA):
+    with equations.starting_beyond(first.state, BEYOND):
         iterations = max(iterations, equations.solve(GAMMA * dt))
     return Step(start, (first, Stage(state, time, GAMMA * dt)), iterations)
 

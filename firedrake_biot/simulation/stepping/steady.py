@@ -1,6 +1,6 @@
 """The drained steady state."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterator
 
 import numpy as np
 import ufl
@@ -17,17 +17,20 @@ from firedrake_biot.simulation.stepping.balance import injected_rates
 from firedrake_biot.simulation.stepping.equations import Equations, Kind
 
 
-def solve_steady(
+def steady_solves(
     problem: BiotProblem, previous: Function, create: Callable[[Kind], Equations]
-) -> int:
-    """Solve with equations from `create`, and return the most iterations that a solve took."""
+) -> Generator[tuple[Kind, float, int], None, None]:
+    """Solve with equations from `create`, and give the kind, dt and iterations of each solve."""
     shortest, longest = _drainage_times(problem)
     if (sealed := sealed_pieces(problem)).any():
         _check_inflow(problem, previous.function_space(), sealed)
-        return _settle(create("transient"), previous, 1e3 * longest)
+        for iterations in _settle(create("transient"), previous, 1e3 * longest):
+            yield "transient", 1e3 * longest, iterations
+        return
     equations, dt = create("steady"), 100 * longest
     # Where the flow is far quicker than dt it swamps the norm, and the rest needs a second pass.
-    return max(equations.solve(dt) for _ in range(1 if dt < 1e5 * shortest else 2))
+    for _ in range(1 if dt < 1e5 * shortest else 2):
+        yield "steady", dt, equations.solve(dt)
 
 
 def _drainage_times(problem: BiotProblem) -> tuple[float, float]:
@@ -53,18 +56,18 @@ def _outlet_resistance(problem: BiotProblem) -> float:
     return easiest[easiest < np.inf].max(initial=0)
 
 
-def _settle(equations: Equations, previous: Function, dt: float) -> int:
+def _settle(equations: Equations, previous: Function, dt: float) -> Iterator[int]:
     """Take long steps, since the fluid that a sealed piece holds decides its pressure."""
-    state, counts, changes = equations.state, [], []
+    state, changes = equations.state, []
     start = previous.copy(deepcopy=True)
     try:
         for _ in range(20):
             previous.assign(state)
-            counts.append(equations.solve(dt))
+            yield equations.solve(dt)
             changes.append(assemble((state.sub(2) - previous.sub(2)) ** 2 * ufl.dx) ** 0.5)
             size = assemble(state.sub(2) ** 2 * ufl.dx) ** 0.5
             if len(changes) > 1 and changes[-1] <= 1e-6 * max(size, changes[0]):
-                return max(counts)
+                return
     finally:
         previous.assign(start)
     raise ConvergenceError(

@@ -1,7 +1,7 @@
 """Taking a state through time, so that a call that fails changes nothing."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from functools import partial
 
 import numpy as np
@@ -19,9 +19,10 @@ from firedrake_biot.simulation.stepping.equations import Equations, Kind
 from firedrake_biot.simulation.stepping.newton import NewtonError
 from firedrake_biot.simulation.stepping.nonlinear_equations import NonlinearEquations
 from firedrake_biot.simulation.stepping.schedule import Schedule, is_among, next_step
-from firedrake_biot.simulation.stepping.schemes import Scheme, Step, backward_euler, sdirk2
-from firedrake_biot.simulation.stepping.steady import solve_steady
+from firedrake_biot.simulation.stepping.schemes import BEYOND, Scheme, Step, backward_euler, sdirk2
+from firedrake_biot.simulation.stepping.steady import steady_solves
 from firedrake_biot.simulation.stepping.step_system import Settings
+from firedrake_biot.simulation.stepping.witness import Solve, Witness
 
 _MOST_CUTS = 10
 
@@ -35,16 +36,19 @@ class Stepper:
         The step that led to the state, or None after a failure.
     control
         The memory of chosen steps, if any have been chosen since the state was last set.
+    previous
+        The state at the start of the step.
     """
 
     def __init__(self, state: State, settings: Settings, scheme: Scheme) -> None:
         self._state, self._settings, self._scheme = state, settings, scheme
-        self._previous = Function(state.unknowns.function_space())
-        self.equations = self._create_equations("transient")
+        self.previous = Function(state.unknowns.function_space())
+        self.equations = self.create_equations("transient")
         self._undrained: Equations | None = None
         self.last_step: Step | None = Step(state.unknowns, (), 0)
         self.control: StepControl | None = None
         self.iterations = self.newton_iterations = 0
+        self.witness = Witness()
         self._memory_before: Memory | None = None
 
     @contextmanager
@@ -52,8 +56,8 @@ class Stepper:
         """Let a block change the state, and put everything back if it does not finish."""
         state, self.last_step = self._state, None
         state.pressure.take_changes()
-        self._previous.assign(state.unknowns)
-        before = state.moment, state.kept, self.equations, self._undrained, self.iterations
+        self.previous.assign(state.unknowns)
+        before = state.moment, state.kept, self._undrained, self.iterations
         self._memory_before, self._settings.newton_iterations = state.memory, 0
         try:
             self.last_step = Step(state.unknowns, (), 0)
@@ -64,8 +68,8 @@ class Stepper:
             self.newton_iterations = self._settings.newton_iterations
         except BaseException:
             state.memory = self._memory_before
-            state.moment, state.kept, self.equations, self._undrained, self.iterations = before
-            state.unknowns.assign(self._previous)
+            state.moment, state.kept, self._undrained, self.iterations = before
+            state.unknowns.assign(self.previous)
             self.last_step = None
             raise
         finally:
@@ -108,34 +112,44 @@ class Stepper:
 
     def equilibrate(self, site: BiotProblem) -> None:
         """Go to the drained state of the problem before loading, and keep its stress."""
-        state, response = self._state, self._state.response
         with self.transaction():
-            with nullcontext() if response is None else response.equilibrating():
+            with self.solving(site):
                 self._drain(site, after_jump=False)
-            kept = self.plus_stress(state.kept, state.displacement)
-            if response is not None:
-                response.hand_over(kept)
-            state.displacement.zero()
-            self.keep(kept)
+            self.keep_stress()
+            self.witness.kept()
         self.control = None
+
+    def solving(self, problem: BiotProblem) -> AbstractContextManager[None]:
+        """Tell nonlinear laws, for a while, if a problem is the one before loading."""
+        response = self._state.response
+        if response is None or problem is self._state.problem:
+            return nullcontext()
+        return response.equilibrating()
+
+    def keep_stress(self) -> None:
+        """Turn the displacement into a kept stress."""
+        state = self._state
+        kept = self.plus_stress(state.kept, state.displacement)
+        if state.response is not None:
+            state.response.hand_over(kept)
+        state.displacement.zero()
+        state.kept = kept
 
     def plus_stress(self, kept: KeptStress | None, displacement: Function) -> KeptStress:
         """Add to a kept stress what a displacement gives with the present stiffness."""
-        problem, displaced = self._state.problem, Function(self._previous.function_space())
+        problem, displaced = self._state.problem, Function(self.previous.function_space())
         displaced.dat[0].data_wo[:] = displacement.dat.data_ro
         forces = self.equations.action(displaced).dat[0].data_ro
         return (kept or KeptStress.zero(problem.mesh)).plus(problem, displaced, forces)
 
-    def keep(self, kept: KeptStress | None) -> None:
-        """Let a stress act from now on, in place of any that was kept."""
-        if kept is not self._state.kept:
-            self._state.kept, self._undrained = kept, None
-            self.equations = self._create_equations("transient")
-
-    def _create_equations(self, kind: Kind, problem: BiotProblem | None = None) -> Equations:
+    def create_equations(self, kind: Kind, problem: BiotProblem | None = None) -> Equations:
+        """Return new equations for the state, with the loads of its own problem or another's."""
         state = self._state
-        shared = problem or state.problem, state.unknowns, self._previous, self._settings
-        forces = None if state.kept is None else state.kept.forces
+        shared = problem or state.problem, state.unknowns, self.previous, self._settings
+
+        def forces() -> Function | None:
+            return None if state.kept is None else state.kept.forces
+
         if state.response is None:
             return Equations(*shared, kind=kind, kept_forces=forces)
         return NonlinearEquations(*shared, state.response, kind=kind, kept_forces=forces)
@@ -160,13 +174,20 @@ class Stepper:
             if dt:
                 self._undrained = None  # two preconditioners need not share the memory for long
             elif self._undrained is None:
-                self._undrained = self._create_equations("undrained")
+                self._undrained = self.create_equations("undrained")
             equations = self._undrained or self.equations
-            step = scheme(equations, self._previous, time, dt)
+            step = scheme(equations, self.previous, time, dt)
             if judge is not None:
                 judge(step)
+            moment = Moment(time, after_jump=dt == 0, flowing=dt > 0)
+            solve = Solve(equations.problem, equations.kind, step.stages[-1].duration, moment)
+            for stage in step.stages[:-1]:
+                self.witness.solved(solve._replace(moment=Moment(stage.time), is_stage=True), stage.state)
+                solve = solve._replace(beyond=BEYOND)
+            self.witness.solved(solve, equations.state)
             equations.finish_step()
-            self._state.moment = Moment(time, after_jump=dt == 0, flowing=dt > 0)
+            self.witness.finished(equations.problem, moment)
+            self._state.moment = moment
             self.last_step, self.iterations = step, step.iterations
 
     def _start_control(self) -> StepControl:
@@ -206,8 +227,14 @@ class Stepper:
         problem.set_time(state.moment.time, after_jump=after_jump)
         state.flux.zero()  # over so long a time, a passing flow would swamp the first residual
         state.follow_laws()
-        create = partial(self._create_equations, problem=problem)
-        self.iterations = solve_steady(problem, self._previous, create)
-        self.equations.finish_step()
         idle = tuple(well for well in state.problem.wells if well not in problem.wells)
-        state.moment = Moment(state.moment.time, after_jump, flowing=True, idle=idle)
+        moment, counts = Moment(state.moment.time, after_jump, flowing=True, idle=idle), [0]
+        create = partial(self.create_equations, problem=problem)
+        with closing(steady_solves(problem, self.previous, create)) as solves:
+            for kind, dt, iterations in solves:
+                solve = Solve(problem, kind, dt, moment, stills=len(counts) == 1)
+                self.witness.solved(solve, state.unknowns)
+                counts.append(iterations)
+        self.equations.finish_step()
+        self.witness.finished(problem, moment)
+        state.moment, self.iterations = moment, max(counts)
