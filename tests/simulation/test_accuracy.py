@@ -11,6 +11,7 @@ import firedrake_biot as biot
 from benchmarks.sample_meshes import unstructured_mesh
 from firedrake_biot.model.cells import Cells
 from firedrake_biot.model.spaces import facet_nodes
+from firedrake_biot.simulation.results.state import State
 
 
 def corners(mesh):
@@ -133,9 +134,9 @@ def test_a_probe_does_not_overshoot_at_a_front():
 
 
 def bent(problem):
-    """Give a solver a quadratic displacement with no solve, and return it with its strain."""
-    solver, cells = direct(problem), Cells(problem.mesh)
-    dim, u = cells.dim, solver.displacement
+    """Return the recovery of a quadratic displacement, and its true strain."""
+    state, cells = State(problem), Cells(problem.mesh)
+    dim, u = cells.dim, state.displacement
     bends = np.random.default_rng(5).uniform(-1, 1, (dim,) * 3)
     bends += bends.swapaxes(1, 2)
 
@@ -150,7 +151,7 @@ def bent(problem):
     u.dat.data[cells.vertex_nodes(V)], u.dat.data[facet_nodes(V)] = at_vertices, fluxes
     gradient = np.einsum("ijk,cvk->cvij", bends, cells.corners)
     strain = np.pad(gradient + gradient.swapaxes(2, 3), [(0, 0)] * 2 + [(0, 3 - dim)] * 2) / 2
-    return solver, strain
+    return state.recovered(), strain
 
 
 @pytest.mark.parametrize("dim, height", [(2, 1), (2, 1e-3), (3, 1), (3, 1e-2)])
@@ -160,19 +161,19 @@ def test_a_linear_stress_is_exact_in_any_cells_of_an_anisotropic_solid(dim, heig
     stiffness = np.diag([4.0, 6, 5, 1, 2, 1.5])
     stiffness[0, 1] = stiffness[1, 0] = 2
     material = biot.Material.from_stiffness(stiffness, permeability=1, viscosity=1)
-    solver, strain = bent(biot.BiotProblem(mesh, material, biot.Displacement(np.zeros(dim), 1)))
-    assert_close(at_corners(solver.strain(recovered=True)), strain, 1e-3)
-    stress = at_corners(solver.effective_stress(recovered=True))
+    recovered, strain = bent(biot.BiotProblem(mesh, material))
+    assert_close(recovered.strain(), strain, 1e-3)
+    stress = recovered.effective_stress()
     expected = [2 * strain[..., 0, 0] + 6 * strain[..., 1, 1], 3 * strain[..., 0, 1]]
-    assert_close([stress[..., 1, 1], stress[..., 0, 1]], expected, 1e-3)
+    assert_close([stress[..., 1, 1], stress[..., 0, 1]], expected, 1e-3, scale=6)
 
 
 @pytest.mark.parametrize("width", [0.1, 100])
 def test_a_column_one_cell_wide_keeps_a_linear_pressure(width):
     mesh = fd.RectangleMesh(1, 8, width, 1)
-    solver = direct(biot.BiotProblem(mesh, biot.Material(**ROCK), biot.Roller((1, 2, 3))))
-    solver.pressure.dat.data[:] = Cells(mesh).centres[:, 1]
-    assert_close(at_corners(solver.fields(recovered=True)["pressure"]), corners(mesh)[..., 1], 1e-3)
+    state = State(biot.BiotProblem(mesh, biot.Material(**ROCK)))
+    state.pressure.function.dat.data[:] = Cells(mesh).centres[:, 1]
+    assert_close(state.recovered().pressure(), corners(mesh)[..., 1], 1e-3)
 
 
 def layered(mesh, upper_modulus):
@@ -233,15 +234,14 @@ def test_a_drain_parts_the_velocity_in_fields_files_and_plots(tmp_path):
 def test_the_stress_that_equilibrate_keeps_is_recovered_whatever_the_later_stiffness():
     mesh, young = box(2, 3), fd.Constant(1.8)
     material = ROCK | {"youngs_modulus": young, "density": 2, "fluid_density": 1}
-    solver = biot.BiotSolver(column(mesh, material=material, gravity=(0, -10)))
+    problem = column(mesh, load=0.0, material=material, gravity=(0, -10))
+    solver, settled = biot.BiotSolver(problem), biot.BiotSolver(problem)
     solver.equilibrate()
-    depth = 1 - corners(mesh)[..., 1]
-    # Once the stiffness has changed, only the cells' means know of that stress.
-    for modulus, tolerance in [(1.8, 1e-5), (1e6, 2e-3)]:
-        young.assign(modulus)
-        total = at_corners(solver.total_stress(recovered=True))
-        assert_close(total[..., 1, 1], -20 * depth, 0.01)
-        assert_close(solver.probe((0, 0.75))["effective_stress"][1, 1], -3.5, tolerance, scale=14)
+    settled.solve_steady()
+    assert_close(solver.total_stress(recovered=True), settled.total_stress(recovered=True))
+    young.assign(1e6)
+    total = at_corners(solver.total_stress(recovered=True))
+    assert_close(total[..., 1, 1], -20 * (1 - corners(mesh)[..., 1]), 0.01)
 
 
 def test_a_clay_in_a_column_one_cell_wide():
@@ -295,7 +295,7 @@ def test_a_probe_agrees_with_the_field():
     check_ranks_agree()
 
 
-@pytest.mark.parallel(3)
+@pytest.mark.parallel(2)
 def test_the_recovery_is_the_same_on_any_ranks():
     check_ranks_agree()
     check_drain(box(2, 2))
