@@ -95,11 +95,13 @@ def plot(rows, path):
         axes.loglog(*zip(*points.values(), strict=True), marker=marker, label=method)
         for n, point in points.items():
             label = f"{2 << n}³ and " * (method == "extrapolated") + f"{4 << n}³"
-            axes.annotate(label, point, (5, 4), textcoords="offset points", fontsize=8)
+            shift = 0, (-13 if method == "extrapolated" else 7)
+            if method != "recovered" or n > 1:  # the first two points all but coincide
+                axes.annotate(label, point, shift, textcoords="offset points", ha="center", size=8)
     axes.axhline(0.5, color="grey", linestyle=":", label="0.5%")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter("{x:g}")
-    axes.margins(0.16, 0.08)
+    axes.margins(0.12)
     axes.grid(True, which="both", alpha=0.2)
     axes.legend()
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -13,7 +13,10 @@ from firedrake_biot.errors import InputError
 
 _SETTLED = 1e-7  # of a value: smaller changes are the solver's tolerance, and have no order
 _LEAST_ORDER = 0.5
-_SAFETY, _BLIND_SAFETY = 1.25, 3.0  # on the last correction, with an observed order and without
+_SAFETY, _BLIND_SAFETY = (
+    1.25,
+    3.0,
+)  # on the last correction, if the values bear out the order, or not
 
 
 @dataclass(frozen=True)
@@ -142,7 +145,8 @@ def _extrapolate(values: tuple[float, ...], expected: float) -> Convergence:
         return Convergence(values, observed, last, inf, False, remark)
     believed = min(observed, expected)
     # A change that is smaller than the order explains may be luck, so the one before it counts.
-    error = _SAFETY * abs(before) / 2**believed / (2**believed - 1)
+    safety = _SAFETY if observed < expected + 0.5 else _BLIND_SAFETY
+    error = safety * abs(before) / 2**believed / (2**believed - 1)
     return Convergence(
         values, observed, last + after / (2**believed - 1), error, True, "converging"
     )

@@ -37,7 +37,7 @@ def test_a_power_of_the_size_is_removed(order):
 def test_a_lucky_last_change_does_not_shrink_the_error_bar():
     """Terms of second and third order all but cancel between the last two meshes."""
     found = biot.convergence_study(lambda n: {"x": 4.0**-n - 1.8 * 8.0**-n}, [0, 1, 2])["x"]
-    assert found.order > 2 and abs(found.extrapolated) < found.error < 0.1
+    assert found.order > 2 and abs(found.extrapolated) < found.error < 0.25
 
 
 @pytest.mark.parametrize("values", [(1, 2, 4), (1, 2, 3), (1, 2, 1.5), (1, 1, 2)])
