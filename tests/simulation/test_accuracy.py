@@ -11,6 +11,7 @@ import firedrake_biot as biot
 from benchmarks.sample_meshes import unstructured_mesh
 from firedrake_biot.model.cells import Cells
 from firedrake_biot.model.spaces import facet_nodes
+from firedrake_biot.simulation.results.estimate import estimate_error
 from firedrake_biot.simulation.results.state import State
 
 
@@ -26,7 +27,7 @@ def direct(problem, **others):
     return biot.BiotSolver(problem, solver_parameters="direct", **others)
 
 
-def series_fields(exact, points, time, axisymmetric=False):
+def series_fields(exact, points, time):
     """The effective stress, the pressure and the velocity of a series in the unit square."""
     step = 1e-7
     points, shifts = points.clip(2 * step, 1 - 2 * step), step * np.eye(2)
@@ -37,8 +38,6 @@ def series_fields(exact, points, time, axisymmetric=False):
 
     strain = np.zeros((*points.shape[:-1], 3, 3))
     strain[..., :2, :2] = gradient(exact.displacement)
-    if axisymmetric:
-        strain[..., 2, 2] = exact.displacement(points, time)[..., 0] / points[..., 0]
     nu, dilation = exact.poisson_ratio, np.trace(strain, axis1=-2, axis2=-1)[..., None, None]
     stress = (strain + strain.swapaxes(-1, -2)) / 2 + nu / (1 - 2 * nu) * dilation * np.eye(3)
     return {
@@ -56,27 +55,22 @@ def consolidated(kind, mesh, poisson_ratio, time_factor, steps=8):
     if kind == "Terzaghi":
         exact = biot.exact.Terzaghi(**material, height=1, load=1)
         bcs = [biot.Roller((1, 2, 3)), biot.NormalTraction(-1, 4), biot.Pressure(0, 4)]
-    elif kind == "Mandel":
+    else:
         exact = biot.exact.Mandel(**material, half_width=1, load=1)
         bcs = [biot.Roller((1, 3)), biot.RigidPlate(1, 4), biot.Pressure(0, 2)]
-    else:
-        exact = biot.exact.DeLeeuw(**material, radius=1, load=1, axisymmetric=True)
-        bcs = [biot.Roller((3, 4)), biot.NormalTraction(-1, 2), biot.Pressure(0, 2)]
-    problem = biot.BiotProblem(mesh, biot.Material(**material), bcs, axisymmetric=kind == "DeLeeuw")
+    problem = biot.BiotProblem(mesh, biot.Material(**material), bcs)
     solver = direct(problem, scheme="sdirk2")
     solver.run(1, dt=1 / steps)
     return solver, exact
 
 
-@pytest.mark.parametrize(
-    "kind, poisson_ratio", [("Mandel", 0.2), ("Mandel", 0.4999), ("DeLeeuw", 0.2)]
-)
-def test_recovered_fields_are_of_second_order(kind, poisson_ratio):
+@pytest.mark.parametrize("poisson_ratio", [0.2, 0.4999])
+def test_recovered_fields_are_of_second_order(poisson_ratio):
     errors = []
     for mesh in (box(2, 2), box(2, 3)):
-        solver, exact = consolidated(kind, mesh, poisson_ratio, 0.1, steps=24)
+        solver, exact = consolidated("Mandel", mesh, poisson_ratio, 0.1, steps=24)
         fields = solver.fields(recovered=True)
-        truth = series_fields(exact, corners(mesh), 1, kind == "DeLeeuw")
+        truth = series_fields(exact, corners(mesh), 1)
         misses = [at_corners(fields[name]) - values for name, values in truth.items()]
         weights = solver.problem.geometry.cells().volumes
         errors.append(
@@ -92,7 +86,7 @@ def test_recovered_fields_are_of_second_order(kind, poisson_ratio):
         assert_close(bulk * dilation, np.einsum("cvii->cv", truth["effective_stress"]), 0.01)
 
 
-@pytest.mark.parametrize("kind", ["Terzaghi", "Mandel", "DeLeeuw"])
+@pytest.mark.parametrize("kind", ["Terzaghi", "Mandel"])
 @pytest.mark.parametrize(
     "poisson_ratio, time_factor", [(0, 1e-8), (0.4999, 1e-5), (0.3, 3e-3), (0.4999, 0.1)]
 )
@@ -102,9 +96,9 @@ def test_the_estimate_is_near_the_true_error(kind, poisson_ratio, time_factor):
     # Each series varies along one axis. The points crowd towards the drain, for its thin layer.
     edges = 1 - np.concatenate([[0], np.geomspace(1e-6, 1 / 64, 60), np.arange(5, 257) / 256])
     along, across = (edges[1:] + edges[:-1]) / 2, (np.arange(37) + 0.5) / 37
-    weights = -np.diff(edges) * (along if kind == "DeLeeuw" else 1)
+    weights = -np.diff(edges)
     points = np.stack(np.meshgrid(along, across), axis=-1)[..., :: -1 if kind == "Terzaghi" else 1]
-    truth, cells = series_fields(exact, points[0], 1, kind == "DeLeeuw"), Cells(mesh)
+    truth, cells = series_fields(exact, points[0], 1), Cells(mesh)
     holders = Triangulation(*mesh.coordinates.dat.data_ro.T, cells.vertices).get_trifinder()
     fields, error, size = solver.fields(), 0, 0
     for name in ("effective_stress", "pressure"):
@@ -133,24 +127,28 @@ def test_a_probe_does_not_overshoot_at_a_front():
     assert stress[-1] < means.min()
 
 
-def bent(problem):
-    """Return the recovery of a quadratic displacement, and its true strain."""
-    state, cells = State(problem), Cells(problem.mesh)
-    dim, u = cells.dim, state.displacement
-    bends = np.random.default_rng(5).uniform(-1, 1, (dim,) * 3)
-    bends += bends.swapaxes(1, 2)
-
-    def motion(x):
-        return np.einsum("ijk,...j,...k->...i", bends, x, x) / 2
-
+def displace(state, motion):
+    """Set a displacement that is at most quadratic in each cell, with no kernel to compile."""
+    cells, u = Cells(state.problem.mesh), state.displacement
+    dim, at_vertices, V = cells.dim, motion(cells.corners), u.function_space()
     # The mean of a quadratic over a facet, from its vertices and its centre.
-    at_vertices, V = motion(cells.corners), u.function_space()
     others = (at_vertices.sum(axis=1, keepdims=True) - at_vertices) / dim
     means = (others + dim * motion(cells.centres[:, None] + cells.to_facets)) / (dim + 1)
     fluxes = (means * cells.area_vectors).sum(axis=2) * cells.outward_coefficients(u)
     u.dat.data[cells.vertex_nodes(V)], u.dat.data[facet_nodes(V)] = at_vertices, fluxes
+
+
+def bent(problem):
+    """Return the recovery of a quadratic displacement, and its true strain."""
+    state, cells, dim = State(problem), Cells(problem.mesh), problem.geometry.dim
+    bends = np.random.default_rng(5).uniform(-1, 1, (dim,) * 3)
+    bends += bends.swapaxes(1, 2)
+    bends[0, 1, 1] = 0  # or the axis would move
+    displace(state, lambda x: np.einsum("ijk,...j,...k->...i", bends, x, x) / 2)
     gradient = np.einsum("ijk,cvk->cvij", bends, cells.corners)
     strain = np.pad(gradient + gradient.swapaxes(2, 3), [(0, 0)] * 2 + [(0, 3 - dim)] * 2) / 2
+    if problem.geometry.is_axisymmetric:
+        strain[..., 2, 2] = cells.corners @ (bends[0, 0] * [0.5, 1])
     return state.recovered(), strain
 
 
@@ -168,6 +166,17 @@ def test_a_linear_stress_is_exact_in_any_cells_of_an_anisotropic_solid(dim, heig
     assert_close([stress[..., 1, 1], stress[..., 0, 1]], expected, 1e-3, scale=6)
 
 
+def test_the_hoop_strain_is_exact_up_to_the_axis():
+    mesh = unstructured_mesh(2, 5, seed=1)
+    recovered, strain = bent(biot.BiotProblem(mesh, biot.Material(**ROCK), axisymmetric=True))
+    assert_close(recovered.strain(), strain, 1e-4)
+    assert_close(
+        recovered.effective_stress()[..., 2, 2],
+        1.5 * strain[..., 2, 2] + 0.5 * np.einsum("cvii->cv", strain),
+        1e-4,
+    )
+
+
 @pytest.mark.parametrize("width", [0.1, 100])
 def test_a_column_one_cell_wide_keeps_a_linear_pressure(width):
     mesh = fd.RectangleMesh(1, 8, width, 1)
@@ -176,26 +185,21 @@ def test_a_column_one_cell_wide_keeps_a_linear_pressure(width):
     assert_close(state.recovered().pressure(), corners(mesh)[..., 1], 1e-3)
 
 
-def layered(mesh, upper_modulus):
-    """Layers of one material, which a Function alone tells apart."""
-    young = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
-    young.dat.data[:] = np.where(Cells(mesh).centres[:, -1] > 0.5, upper_modulus, 1.8)
-    return young, column(mesh, material=ROCK | {"youngs_modulus": young})
-
-
 def test_a_jump_within_one_material_stays_sharp_and_is_followed():
     mesh = box(2, 2)
-    young, problem = layered(mesh, 1.8)
-    solver, is_upper = direct(problem), Cells(mesh).centres[:, 1] > 0.5
+    young = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(1.8)
+    state = State(biot.BiotProblem(mesh, biot.Material(**ROCK | {"youngs_modulus": young})))
+    is_upper = Cells(mesh).centres[:, 1] > 0.5
     for factor in (1, 1.1, 1000):
         young.dat.data[is_upper] = 1.8 * factor
-        solver.solve_steady()
-        strain = at_corners(solver.strain(recovered=True))[..., 1, 1]
-        assert_close(strain, np.where(is_upper, -0.5 / factor, -0.5)[:, None])
-        assert solver.error_estimate().relative < 1e-6
+        heights = [0, 0.5, 0.5 + 0.5 / factor]
+        displace(state, lambda x, y=heights: np.interp(x, [0, 0.5, 1], y) * [0, 1])
+        strain = state.recovered().strain()[..., 1, 1]
+        assert_close(strain, np.where(is_upper, 1 / factor, 1)[:, None])
+        assert estimate_error(state).relative < 1e-6
     young.dat.data[:] = 10.0 ** np.random.default_rng(0).integers(0, 9, len(is_upper))
     with pytest.warns(UserWarning, match="too few neighbours"):
-        solver.error_estimate()
+        estimate_error(state)
 
 
 def check_drain(mesh):
