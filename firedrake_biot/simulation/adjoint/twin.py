@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from firedrake_biot.model.cells import cell_function
 from firedrake_biot.model.edges import EdgedData, has_edges
 from firedrake_biot.model.geometry import entries
 from firedrake_biot.model.problem import BiotProblem
@@ -85,7 +84,9 @@ class Twin(Graph):
 
     def table(self, values: np.ndarray) -> np.ndarray:
         """Some numbers of each owned cell, as UFL scalars for one."""
-        return entries(cell_function(self.mesh, values, "table"))
+        field = Function(self.cell_space(values.shape[1:]))
+        field.dat.data_wo[:] = values
+        return entries(field)
 
     def marker(self, cells: np.ndarray, values: ArrayLike = 1.0) -> Function:
         """A field that is zero but in some owned cells."""
@@ -142,7 +143,7 @@ class Twin(Graph):
                 if has_edges(slope):
                     self._slopes.append(data.for_value(slope))
                     slope = self._slopes[-1].integrand
-                series += factor * (slope if slope.ufl_shape else ufl.as_vector([slope]))
+                series = series + factor * (slope if slope.ufl_shape else ufl.as_vector([slope]))
         return series
 
 
