@@ -1,7 +1,7 @@
 RUN := scripts/with-firedrake
 WORKERS ?= 2
 
-.PHONY: help demo test sanitize lint docs wheel-check bench bench-quick bench-unrefined bench-stored bench-nonlinear bench-memory paper paper-quick
+.PHONY: help demo test test-all sanitize lint docs wheel-check bench bench-quick bench-unrefined bench-stored bench-nonlinear bench-memory paper paper-quick
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s %s\n", $$1, $$2 }' Makefile
@@ -12,6 +12,9 @@ demo: ## Consolidate the clay under a strip footing
 
 test: ## Run the tests (ARGS=tests/exact picks some)
 	@$(RUN) --test python3 -m pytest -n $(WORKERS) --dist loadfile $(ARGS)
+
+test-all: ## The same, with the slow ones
+	@SLOW_TESTS=1 $(MAKE) --no-print-directory test
 
 SANITIZERS := -O1 -g -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all
 KERNEL_TESTS := $(addprefix tests/solvers/test_,kernel_calls.py operators.py sweep.py transfer.py stored_levels.py)

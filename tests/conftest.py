@@ -12,6 +12,7 @@ gc.set_threshold(50_000)
 
 # These start first, so that no worker is left to finish a long file alone.
 LONGEST_FILES = """
+    simulation/test_adjoint
     solvers/test_multigrid simulation/test_features solvers/test_agglomeration test_docs
     demos/test_demos simulation/test_nonlinear
     demos/test_paper model/test_axisymmetry model/test_laws model/test_flat_cells
@@ -22,9 +23,13 @@ LONGEST_FILES = """
 
 def pytest_configure(config):
     config.option.loadscopereorder = False  # pytest-xdist would sort files by their count of tests
+    config.addinivalue_line("markers", "slow: left to `make test-all`")
 
 
 def pytest_collection_modifyitems(items):
+    if not os.environ.get("SLOW_TESTS"):  # not an option, which the tests under MPI would not get
+        for item in (each for each in items if each.get_closest_marker("slow")):
+            item.add_marker(pytest.mark.skip(reason="`make test-all` runs it"))
     places = {Path(__file__).parent / f"{name}.py": i for i, name in enumerate(LONGEST_FILES)}
     items.sort(key=lambda item: places.get(item.path, len(places)))
 

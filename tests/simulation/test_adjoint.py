@@ -1,4 +1,8 @@
-"""Derivatives of whole runs, by Taylor tests and against Terzaghi's series."""
+"""Derivatives of whole runs, by Taylor tests and against Terzaghi's series.
+
+Each pair of controls has kernels of its own for the Hessian. So most tests check the gradient, and
+their slow twins the tangent and the Hessian too.
+"""
 
 import firedrake as fd
 import numpy as np
@@ -7,10 +11,12 @@ from checkpoint_schedules import Revolve
 from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation, stop_annotating
 from ground import ROCK, SOIL, box, column, confined
 from pyadjoint import Tape, set_working_tape
+from taylor import Controls, check
 
 import firedrake_biot as biot
 
-TIGHT = {"ksp_rtol": 1e-13, "snes_rtol": 1e-13}
+both_orders = pytest.mark.parametrize("order", [1, pytest.param(2, marks=pytest.mark.slow)])
+slow = pytest.mark.slow
 
 
 @pytest.fixture(autouse=True)
@@ -23,65 +29,9 @@ def tape():
             pause_annotation()
 
 
-class Controls(dict):
-    """Functions by name, which it makes."""
-
-    def __init__(self, mesh):
-        self.mesh, self.random = mesh, np.random.default_rng(mesh.comm.rank)
-
-    def number(self, name, value):
-        self[name] = fd.Function(fd.FunctionSpace(self.mesh, "R", 0), val=float(value))
-        return self[name]
-
-    def field(self, name, value, family="DG", degree=0):
-        shape = np.shape(value)
-        kind = [fd.FunctionSpace, fd.VectorFunctionSpace][len(shape)]
-        self[name] = field = fd.Function(kind(self.mesh, family, degree))
-        field.dat.data[:] = value * self.random.uniform(0.9, 1.1, field.dat.data.shape)
-        return field
-
-
 def solver_for(problem, **others):
-    keys = ["ksp_rtol"] if problem.medium.laws is None else ["snes_rtol"]
-    options = {key: TIGHT[key] for key in keys} | others.pop("options", {})
-    return biot.BiotSolver(problem, solver_parameters=options, **others)
-
-
-def orders(functional, controls, size=2e-3):
-    """The orders of the remainders after the gradient and after the Hessian."""
-    pause_annotation()
-    random = np.random.default_rng(fd.COMM_WORLD.rank)
-    directions = [each.copy(deepcopy=True) for each in controls]
-    for each in directions:
-        is_number = each.ufl_element().family() == "Real"
-        each.dat.data[:] *= size * (1 if is_number else random.uniform(0.2, 1.5, each.dat.data.shape))
-    reduced = ReducedFunctional(functional, list(map(Control, controls)))
-    start = [each.copy(deepcopy=True) for each in controls]
-
-    def along(duals):
-        return sum(each._ad_dot(direction) for each, direction in zip(duals, directions))
-
-    value = reduced(start)
-    assert value == pytest.approx(functional, rel=1e-9)
-    slope = along(reduced.derivative())
-    curvature = along(reduced.hessian(directions))
-    assert slope and reduced.tlm(directions) == pytest.approx(slope, rel=1e-7)
-    remainders = []
-    for step in (1, 0.5):
-        moved = [a._ad_add(b._ad_mul(step)) for a, b in zip(start, directions)]
-        left = reduced(moved) - value - step * slope
-        remainders.append([left, left - step**2 * curvature / 2])
-    reduced(start)
-    return np.log2(np.divide(*np.abs(remainders)))
-
-
-def check(functional, controls, each=True, size=2e-2):
-    """Test by each control in turn, or by all at once."""
-    groups = {name: [control] for name, control in controls.items()}
-    groups = groups if each else {"all": list(controls.values())}
-    found = {name: orders(functional, group, size) for name, group in groups.items()}
-    print(found)
-    assert {name: o for name, o in found.items() if not (o[0] > 1.9 and o[1] > 2.9)} == {}
+    tolerance = "ksp_rtol" if problem.medium.laws is None else "snes_rtol"
+    return biot.BiotSolver(problem, solver_parameters={tolerance: 1e-12}, **others)
 
 
 def size_of(solver):
@@ -128,12 +78,13 @@ def layered_site(c):
     )
 
 
-def test_every_kind_of_control():
+@both_orders
+def test_every_kind_of_control(order):
     c = Controls(box(2, 1))
     solver = solver_for(layered_site(c))
     solver.set_state(displacement=c.field("u0", (0.1, 0.1), "CG", 1), pressure=c.field("p0", 1.0))
     solver.step(0.05)
-    check(size_of(solver), c)
+    check(size_of(solver), c, order)
 
 
 def integral(field):
@@ -155,17 +106,274 @@ OBSERVATIONS = {
 }
 
 
-def check_observations(mesh, observations):
+def check_observations(mesh, order):
     c = Controls(mesh)
     solver = solver_for(layered_site(c), scheme="sdirk2")
     solver.equilibrate()
     solver.step(0)
     solver.step(0.05)
-    values = {name: OBSERVATIONS[name](solver) ** 3 for name in observations}
-    for name, value in values.items():
-        print(name)
-        check(value, c, each=False, size=5e-3)
+    chosen = {name: c[name] for name in ("E", "k across", "drain", "push", "rho fluid")}
+    for value in [observe(solver) ** 3 for observe in OBSERVATIONS.values()]:
+        check(value, chosen, order, each=False, size=4e-3)
 
 
-def test_every_kind_of_observation():
-    check_observations(box(2, 1), OBSERVATIONS)
+@both_orders
+def test_every_kind_of_observation(order):
+    check_observations(box(2, 1), order)
+
+
+@slow
+@pytest.mark.parallel(3)
+def test_every_kind_of_observation_in_parallel():
+    check_observations(box(2, 1), 2)
+
+
+def soil_of(c):
+    return ROCK | {"youngs_modulus": c.field("E", 1.8), "permeability": c.field("k", 1.5)}
+
+
+def check_chosen_steps(mesh, order=2):
+    c = Controls(mesh)
+    load = biot.LoadTable([0, 0.02], [0, 1])
+    solver = solver_for(column(mesh, c.number("load", 1) * load, soil_of(c)))
+    point = [0.3] * mesh.geometric_dimension
+    history = solver.run(0.05, tolerance=0.1, probes={"a": point}, monitor=lambda s: {"top": s.normal_displacement("top")})
+    assert len(set(np.diff(history.times).round(9))) > 1
+    check(sum(history["a pressure"] ** 2) * sum(history["top"]), c, order, each=False)
+
+
+def test_chosen_steps_are_replayed_as_they_were_taken():
+    check_chosen_steps(box(2, 2))
+
+
+@pytest.mark.parallel(2)
+def test_in_parallel():
+    check_chosen_steps(box(2, 2))
+
+
+@slow
+def test_in_3d():
+    check_chosen_steps(box(3, 1))
+
+
+def test_the_slope_of_terzaghis_settlement():
+    mesh, time = fd.RectangleMesh(1, 40, 1 / 40, 1), 0.1
+    c = Controls(mesh)
+    soil = biot.Material(**SOIL | {"permeability": c.number("k", 1.5)})
+    bcs = [biot.Roller((1, 2, 3)), biot.NormalTraction(-1, 4), biot.Pressure(0, 4)]
+    solver = biot.BiotSolver(biot.BiotProblem(mesh, soil, bcs), scheme="sdirk2")
+    solver.run(time, dt=time / 12)
+    slope = ReducedFunctional(-solver.normal_displacement(4), Control(c["k"])).derivative()
+    # The confined modulus is 2, and so the coefficient of consolidation is 2 k.
+    squares = (np.pi * (np.arange(20) + 0.5)) ** 2
+    assert slope.dat.data_ro.item() == pytest.approx(2 * time * np.exp(-squares * 3 * time).sum(), rel=2e-3)
+
+
+def test_a_schedule_gives_the_same_gradient(tape):
+    def gradient(tape):
+        c, total = Controls(box(2, 2)), 0
+        load = fd.Constant(0)
+        solver = solver_for(column(c.mesh, load, soil_of(c)), scheme="sdirk2")
+        for step in tape.timestepper(iter(range(6))):
+            load.assign(step + 1.0)
+            solver.step(0.01)
+            total += solver.normal_displacement("top") ** 2
+        with stop_annotating():
+            reduced = ReducedFunctional(total, Control(c["k"]))
+            reduced(c["k"]._ad_mul(2))
+            return reduced.derivative().dat.data_ro
+
+    expected = gradient(tape)
+    with set_working_tape(Tape()) as scheduled:
+        scheduled.enable_checkpointing(Revolve(6, 2))
+        assert gradient(scheduled) == pytest.approx(expected, rel=1e-7)
+
+
+@both_orders
+def test_a_free_body_and_a_sealed_one(order):
+    c = Controls(box(2, 2))
+    squeeze = [biot.NormalTraction(-1, "on_boundary"), biot.Pressure(0, "top")]
+    free = solver_for(biot.BiotProblem(c.mesh, biot.Material(**soil_of(c)), squeeze))
+    free.set_state(displacement=c.field("u0", (0.1, 0.2), "CG", 1))
+    free.step(0.1)
+    through = [biot.Roller("on_boundary"), biot.Flux(-1, "left"), biot.Flux(1, "right")]
+    soil = biot.Material(**SOIL | {"youngs_modulus": c["E"], "permeability": c["k"]})
+    sealed = solver_for(biot.BiotProblem(c.mesh, soil, through))
+    sealed.set_state(pressure=c.field("p0", 0.5))
+    sealed.step(0.1)
+    sealed.solve_steady()
+    check(size_of(free) + size_of(sealed), c, order)
+
+
+@slow
+def test_in_axisymmetry():
+    c = Controls(box(2, 1))
+    x = fd.SpatialCoordinate(c.mesh)[0]
+    bcs = [
+        biot.NormalDisplacement(c.number("base", 0.1) * (1 + x), "base"),
+        biot.Flux(c.number("flux", 0.3) * x, "base"),
+        biot.RigidPlate(c.number("plate", 3), "top"),
+        biot.Pressure(0, "right"),
+        biot.Drain(c.number("drain", 0.2), "wall"),
+    ]
+    well = biot.Well(c.number("rate", 0.5), (0, 0.3))
+    problem = biot.BiotProblem(c.mesh, biot.Material(**soil_of(c)), bcs, wells=well, axisymmetric=True)
+    solver = solver_for(problem)
+    solver.run(0.1, dt=0.05)
+    force, probed = solver.boundary_force("base")[1], solver.probe((0.3, 0.4))
+    check(size_of(solver) * force * probed["pressure"] * solver.boundary_flow("wall"), c, 2, each=False)
+
+
+@slow
+def test_the_constants_of_bedded_rock():
+    c = Controls(box(2, 1))
+    rock = biot.Material.transversely_isotropic(
+        youngs_modulus=2,
+        poisson_ratio=0.2,
+        axial_youngs_modulus=c.number("E", 1),
+        axial_poisson_ratio=0.2,
+        axial_shear_modulus=0.5,
+        axis=(c.number("dip", 0.5), 1, 0),
+        permeability=1,
+        viscosity=1,
+        biot_coefficient=fd.diag(fd.as_vector([0.7, c.number("alpha", 0.8), 0.7])),
+    )
+    solver = solver_for(biot.BiotProblem(c.mesh, rock, column(c.mesh).bcs))
+    solver.step(0.05)
+    check(size_of(solver) + integral(solver.total_stress()), c, 2, each=False)
+
+
+@both_orders
+def test_a_permeability_and_a_fluid_that_follow_the_state(order):
+    c = Controls(box(2, 1))
+    rate, stiffness = c.number("rate", 0.8), c.number("stiffness", 2)
+    gas = SOIL | {
+        "permeability": lambda state: fd.exp(rate * state.pressure + state.volumetric_strain),
+        "fluid_content": lambda state: (0.3 + state.volumetric_strain) * fd.exp(state.pressure / stiffness),
+    }
+    solver = solver_for(column(c.mesh, 0.2, gas), scheme="sdirk2")
+    solver.run(0.1, dt=0.05)
+    check(size_of(solver), c, order)
+
+
+@slow
+def test_a_clay_that_is_loaded_and_unloaded():
+    c = Controls(box(2, 1))
+    clay = biot.Material.from_compression_index(
+        compression_index=c.number("Cc", 0.3),
+        recompression_index=c.number("Cr", 0.05),
+        void_ratio=1.2,
+        poisson_ratio=0.3,
+        stress_floor=0.01,
+        permeability=biot.e_log_k(permeability=1.0, void_ratio=1.2, change_index=0.5),
+        viscosity=1,
+    )
+    x, load = fd.SpatialCoordinate(c.mesh)[0], fd.Constant(2)
+    bcs = [*confined(2), biot.NormalTraction(-load * (1 + x / 5), "top"), biot.Pressure(0, "top")]
+    stress = c.number("stress", -1) * fd.Identity(3)
+    solver = solver_for(biot.BiotProblem(c.mesh, clay, bcs, in_situ_stress=stress))
+    solver.equilibrate(including=bcs[2])
+    for each in (4, 1.5):
+        load.assign(float(each))
+        solver.step(10)
+    check(size_of(solver) * integral(solver.effective_stress()), c, 2, each=False, size=2e-3)
+
+
+@both_orders
+def test_a_stock_solver_on_our_forms(order):
+    c = Controls(box(2, 2))
+    problem, Z = column(c.mesh, c.number("load", 1), soil_of(c)), biot.function_space(c.mesh)
+    state, previous = fd.Function(Z), fd.Function(Z)
+    forms = biot.bilinear_form(Z, problem.material, 0.05), biot.linear_form(Z, problem, 0.05, previous)
+    solver = fd.LinearVariationalSolver(
+        fd.LinearVariationalProblem(*forms, state, bcs=biot.dirichlet_bcs(Z, problem)),
+        solver_parameters=biot.solver_parameters("multigrid") | {"ksp_rtol": 1e-12},
+    )
+    for _ in range(2):
+        solver.solve()
+        previous.assign(state)
+    check(fd.assemble(state[4] ** 2 * fd.dx) ** 1.5, c, order, each=False)
+
+
+def settled(c, load=1.0, **changes):
+    solver = solver_for(column(c.mesh, load, soil_of(c) | changes))
+    solver.step(0.01)
+    return solver
+
+
+def test_a_failed_step_and_a_replay_leave_no_trace(tape):
+    c = Controls(box(2, 2))
+    solver = settled(c)
+    blocks, before = len(tape.get_blocks()), solver.pressure.dat.data_ro.copy()
+    with pytest.raises(biot.InputError, match="NaN"):
+        solver.set_state(pressure=fd.ln(fd.Constant(-1.0)))
+    assert len(tape.get_blocks()) == blocks
+    ReducedFunctional(solver.normal_displacement("top"), Control(c["k"]))(c["k"].copy(deepcopy=True).assign(9.0))
+    assert solver.time == 0.01 and np.array_equal(solver.pressure.dat.data_ro, before)
+
+
+def test_a_write_behind_the_tape_is_noticed_and_replayed():
+    c = Controls(box(2, 2))
+    solver = settled(c)
+    c["E"].dat.data[:] *= 2
+    with pytest.warns(UserWarning, match="other values than the tape"):
+        solver.step(0.01)
+    check(solver.normal_displacement("top"), {"k": c["k"]}, 1)
+
+
+def test_the_first_pressure_can_be_a_control_but_no_later_one():
+    c = Controls(box(2, 2))
+    solver = solver_for(column(c.mesh, 0.0, soil_of(c)))
+    first = Control(solver.pressure.assign(1.0))
+    solver.step(0.01)
+    later = Control(solver.pressure)
+    solver.step(0.01)
+    heave = solver.normal_displacement("top")
+    assert ReducedFunctional(heave, first).derivative().dat.data_ro.sum() == pytest.approx(heave)
+    with pytest.raises(biot.InputError, match="set_state"):
+        ReducedFunctional(heave, later).derivative()
+
+
+def by_a_constant(c):
+    load = fd.Constant(1.0)
+    return settled(c, load).normal_displacement("top"), load
+
+
+def by_an_edge(c):
+    edge, x = c.number("edge", 0.4), fd.SpatialCoordinate(c.mesh)[0]
+    return settled(c, fd.conditional(x < edge, 1, 0)).normal_displacement("top"), edge
+
+
+def by_a_step(c):
+    solver = settled(c)
+    solver.step(c.number("dt", 0.1))
+    return solver.normal_displacement("top"), c["dt"]
+
+
+def with_a_bore(c):
+    return biot.BiotSolver(column(c.mesh, wells=biot.Bore((0.5, 0.5), 1e-3, rate=1))).step(1)
+
+
+def with_a_hidden_rate(c):
+    Z, problem = biot.function_space(c.mesh), column(c.mesh, wells=biot.Well(c.number("q", 1), (0, 0)))
+    return biot.linear_form(Z, problem, 1, fd.Function(Z))
+
+
+REFUSED = {
+    "Constant has no derivative": by_a_constant,
+    "only decides a condition": by_an_edge,
+    "sets a time or a step": by_a_step,
+    "Bore": with_a_bore,
+    "stock solver": with_a_hidden_rate,
+    "of a probe": lambda c: (settled(c).probe((0.5, 0.5))["effective_stress"][1, 1], c["k"]),
+    "recovered field": lambda c: settled(c).strain(recovered=True),
+    "mass_balance": lambda c: settled(c).mass_balance(),
+    "used as a plain one": lambda c: settled(c, viscosity=fd.assemble(1 * fd.dx(c.mesh))),
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_what_has_no_derivative_is_refused(message):
+    with pytest.raises(biot.InputError, match=message):
+        functional, control = REFUSED[message](Controls(box(2, 2)))
+        ReducedFunctional(functional, Control(control)).derivative()

@@ -83,7 +83,15 @@ class Implicit:
 
     def _multiplier(self, weight: np.ndarray) -> np.ndarray:
         """The weight on the residual that stands for one on the state."""
-        return -self._equations.respond(self._decided_weight(weight), self._transposed_jacobian)
+        equations, forces = self._equations, -self._decided_weight(weight)
+        if equations.kind != "steady" or equations.problem.medium.laws is not None:
+            return equations.respond(forces, self._transposed_jacobian)
+        # A steady flow drives the solid and not the reverse, so the transpose takes them in turn.
+        on_solid = self._joined([self._split(forces)[0], None, None])
+        solid = self._split(equations.respond(on_solid, self._jacobian))[0]
+        pulled = self._residual.pull([self._joined([solid, None, None])], self._now[1:])
+        left = forces - on_solid - self._take_state(pulled)
+        return self._joined([solid, *self._split(equations.respond(left, self._jacobian))[1:]])
 
     def _jacobian(self, change: np.ndarray) -> np.ndarray:
         (image,) = self._residual.push(self._of_state(change))

@@ -32,8 +32,9 @@ from firedrake_biot.simulation.stepping.equations import Equations, Kind
 class _Operator(Formula):
     """The operator's action on a state. The solver's kernel gives its slopes along the state."""
 
-    def __init__(self, twin: "StepTwin", form: ufl.Form, fields: Sequence[Function]) -> None:
+    def __init__(self, twin: "StepTwin", form: ufl.Form, fields: Sequence[Function], is_symmetric: bool) -> None:
         super().__init__(twin.scratch, form)
+        self._is_symmetric = is_symmetric
         self._equations: Callable[[], Equations] = twin.equations
         self._indices = {field: index for index, field in enumerate(fields)}
         self._state = twin.scratch.field("state", twin.Z)
@@ -46,7 +47,7 @@ class _Operator(Formula):
         return coefficients_of(self._equations().action(self._state))
 
     def pull(self, source: Function, weight: np.ndarray) -> np.ndarray | None:
-        if source not in self._indices:
+        if source not in self._indices or not self._is_symmetric:
             return super().pull(source, weight)
         fill(self._state, weight)
         return self._equations().action(self._state).dat[self._indices[source]].data_ro.copy()
@@ -159,7 +160,7 @@ class StepTwin(Twin):
 
     def _operator(self, fields: Sequence[Function], stores_fluid: bool = True) -> Quantity:
         form = StepForm(self.Z, self.problem, self.dt, self._drag, stores_fluid).linearisation
-        return [_Operator(self, self.followed(self.acting_on(fields, form)), fields)]
+        return [_Operator(self, self.followed(self.acting_on(fields, form)), fields, stores_fluid)]
 
     @cached_property
     def _boundary(self) -> list[Quantity]:

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from firedrake import Function
 
+from firedrake_biot.errors import InputError
 from firedrake_biot.model.problem import BiotProblem
 from firedrake_biot.model.values import Variable
 from firedrake_biot.simulation.adjoint.graph import Derivative, Explicit
@@ -95,6 +97,11 @@ class Workspace:
     def of_solve(self, solve: Solve) -> Derivative:
         """The derivative of a solve that has led to the state."""
         self.state.follow_laws()
+        if not self._is_symmetric:
+            raise InputError(
+                "A condition adds a term to the operator that is not symmetric, and the adjoint "
+                "solve relies on symmetry. Write the term so that it is."
+            )
         twin = self._twin(solve.problem)
         self._prepared = equations = self._equations_for(solve.problem, solve.kind)
         equations.prepare(solve.dt)
@@ -117,6 +124,11 @@ class Workspace:
         if key not in self._observations:
             self._observations[key] = Observations(twin, self.state, flowing)
         return Explicit(twin, results(self._observations[key]))
+
+    @cached_property
+    def _is_symmetric(self) -> bool:
+        has_terms = any(condition.needs_solver for condition in self.state.problem.bcs)
+        return not has_terms or self._stepper.equations.is_symmetric()
 
     def _twin(self, problem: BiotProblem) -> StepTwin:
         key = _, drag = problem, "plain" if problem.cell_drag.flat_cells() is None else "adapted"

@@ -199,10 +199,22 @@ class Equations:
             means[len(rigid.modes) :, size - weights.shape[1] :] = weights
         return np.reshape([coefficients_of(mode) for mode in modes], means.shape), means
 
+    def is_symmetric(self) -> bool:
+        """Say whether the operator is, as a user's own condition need not be."""
+        roots, comm = self._unconstrained.operator().diagonal ** 0.5, self.state.comm
+        vectors = np.random.default_rng(comm.rank).normal(size=(2, len(roots)))
+        vectors, images = vectors / np.where(roots > 0, roots, np.inf), []
+        for vector in vectors:
+            fill(state := Function(self.state.function_space()), vector)
+            images.append(coefficients_of(self.action(state)))
+        products = vectors[::-1] * images
+        first, second, size = comm.allreduce(np.array([*products.sum(axis=1), abs(products).sum()]))
+        return bool(abs(first - second) <= 1e-12 * size)
+
     def respond(self, forces: np.ndarray, jacobian: Linear) -> np.ndarray:
         """Return the change of state that some forces cause, with the fixed unknowns held.
 
-        Only nonlinear equations need the `jacobian`: here it is the symmetric operator.
+        Nonlinear equations solve with the `jacobian`. These have their own operator.
         """
         state, previous = coefficients_of(self.state), coefficients_of(self._previous)
         try:
