@@ -63,7 +63,9 @@ def piezometers(solver):
 linear, random, data = fd.FunctionSpace(mesh, "CG", 1), np.random.default_rng(0), []
 for site in pumping_test(finer, lens(finer)):
     survey = fd.Function(linear)
-    fd.inject(fd.Function(fd.FunctionSpace(finer, "CG", 1)).interpolate(site.displacement[1]), survey)
+    fd.inject(
+        fd.Function(fd.FunctionSpace(finer, "CG", 1)).interpolate(site.displacement[1]), survey
+    )
     survey.dat.data[:] += random.normal(0, SURVEY_NOISE, survey.dat.data.shape)
     data.append((mesh.comm.bcast(random.normal(piezometers(site), PRESSURE_NOISE)), survey))
 

@@ -33,7 +33,11 @@ def preloaded(rows, logarithms):
         name: biot.Material(youngs_modulus=E, permeability=k, poisson_ratio=0.3, viscosity=1e-3)
         for name, (E, k) in {"upper": values[:2], "lower": values[2:]}.items()
     }
-    conditions = [biot.Roller((*SIDES, BASE)), biot.NormalTraction(-1e5, TOP), biot.Pressure(0, TOP)]
+    conditions = [
+        biot.Roller((*SIDES, BASE)),
+        biot.NormalTraction(-1e5, TOP),
+        biot.Pressure(0, TOP),
+    ]
     problem = biot.BiotProblem(mesh, materials, conditions)
     return biot.BiotSolver(problem, scheme="sdirk2"), controls
 
@@ -46,7 +50,7 @@ def instruments(solver):
     }
 
 
-days = np.geomspace(4, 1000, 6 if options.small else 16)
+days = np.geomspace(4, 1000, 5 if options.small else 12)
 site, _ = preloaded(80, np.log(TRUTH / GUESS))
 readings, random = biot.History(), np.random.default_rng(1)
 for day in days:
@@ -75,23 +79,25 @@ def as_numbers(derivatives):
 
 
 def misfit_and_gradient(logarithms):
-    value = reduced(as_controls(logarithms))
-    # The root is nearer to a quadratic while the fit is still poor.
-    return value**0.5, as_numbers(reduced.derivative()) / (2 * value**0.5)
+    """The logarithm of the misfit, whose slope stays near one however poor the fit is."""
+    value = float(reduced(as_controls(logarithms)))
+    return np.log(value), as_numbers(reduced.derivative()) / value
 
 
-fit = minimize(misfit_and_gradient, np.zeros(4), jac=True, method="L-BFGS-B", bounds=[(-3, 3)] * 4, tol=1e-3)
+fit = minimize(misfit_and_gradient, np.zeros(4), jac=True, method="BFGS", tol=0.1)
 hessian = np.array([as_numbers(reduced.hessian(as_controls(unit))) for unit in np.eye(4)])
 values = GUESS * np.exp(fit.x)
 errors = values * np.linalg.inv(hessian).diagonal() ** 0.5
-PETSc.Sys.Print(f"{fit.nfev} runs took chi² from {2 * misfit:.0f} to {2 * fit.fun**2:.1f}.")
+PETSc.Sys.Print(f"{fit.nfev} runs took chi² from {2 * misfit:.0f} to {2 * np.exp(fit.fun):.1f}.")
 for name, value, error, truth in zip(NAMES, values, errors, TRUTH, strict=True):
     PETSc.Sys.Print(f"{name}: {value:.3g} ± {error:.1g}, and in truth {truth:.3g}")
 
 fitted = preloaded(20, fit.x)[0].run(times=days * DAY, monitor=instruments)
 figure = Figure(figsize=(8, 3.2), layout="constrained")
 left, right = figure.subplots(1, 2)
-for colour, (name, axes, unit) in enumerate(zip(NOISE, (left, right, right), (1e-3, 1e3, 1e3), strict=True)):
+for colour, (name, axes, unit) in enumerate(
+    zip(NOISE, (left, right, right), (1e-3, 1e3, 1e3), strict=True)
+):
     axes.semilogx(days, record[name] / unit, f"C{colour}o", markersize=4, label=name)
     axes.semilogx(days, fitted[name][1:] / unit, f"C{colour}-")
     axes.semilogx(days, first.columns(name)[name][1:] / unit, f"C{colour}:")

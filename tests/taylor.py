@@ -38,7 +38,9 @@ def check(functional, controls, order, each=True, size=1e-2):
         slope = _along(gradient, directions)
         terms = [slope]
         if order == 2:
-            some = {name: each for name, each, s in zip(controls, directions, sizes, strict=True) if s}
+            some = {
+                name: each for name, each, s in zip(controls, directions, sizes, strict=True) if s
+            }
             part = ReducedFunctional(functional, [Control(controls[name]) for name in some])
             reduced(start), part.derivative()
             assert part.tlm(list(some.values())) == pytest.approx(slope, rel=1e-6)
@@ -57,7 +59,9 @@ def check(functional, controls, order, each=True, size=1e-2):
 def _direction(control, size):
     direction = control.copy(deepcopy=True)
     random, data = np.random.default_rng(control.comm.rank), direction.dat.data
-    data *= size * (1 if control.ufl_element().family() == "Real" else random.uniform(0.2, 1.5, data.shape))
+    data *= size * (
+        1 if control.ufl_element().family() == "Real" else random.uniform(0.2, 1.5, data.shape)
+    )
     return direction
 
 

@@ -191,7 +191,9 @@ class Region:
 
     def output_for(self, name: str, *inputs: Expr) -> Expr:
         """An output for some strains, pressure, past, start stress and `flow_sees_strain`."""
-        return ufl.replace(self.outputs[name], dict(zip(self._symbols.variables, inputs, strict=True)))
+        return ufl.replace(
+            self.outputs[name], dict(zip(self._symbols.variables, inputs, strict=True))
+        )
 
     def evaluate(self, direction: int) -> tuple[Values, Values]:
         """The outputs for the inputs last assigned, and their slopes along one entry of a state."""

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from pyadjoint import Tape, pause_annotation, set_working_tape
 
 DEMOS = Path(__file__).parents[2] / "demos"
 
@@ -98,6 +99,26 @@ def test_embankment(run_demo):
     clay, linear = (-each["surface displacement"][:, 1] for each in histories.values())
     assert (np.diff(clay) > -1e-3).all() and 0.4 < clay[-1] / linear[-1] < 0.7
     assert histories["soft clay"]["newton_iterations"][1:].mean() < 7
+
+
+@pytest.fixture
+def own_tape():
+    with set_working_tape(Tape()):
+        yield
+    pause_annotation()
+
+
+@pytest.mark.slow
+def test_fit_layers(run_demo, own_tape):
+    demo = run_demo("fit_layers")
+    values, errors = demo["values"], demo["errors"]
+    assert (abs(values - demo["TRUTH"]) < 4 * errors).all() and (errors < 0.2 * values).all()
+
+
+@pytest.mark.slow
+def test_find_lens(run_demo, own_tape):
+    demo = run_demo("find_lens")
+    assert demo["reduction"] < 0.5 and demo["error"] < 1
 
 
 def test_borehole(run_demo):

@@ -8,7 +8,13 @@ import firedrake as fd
 import numpy as np
 import pytest
 from checkpoint_schedules import Revolve
-from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation, stop_annotating
+from firedrake.adjoint import (
+    Control,
+    ReducedFunctional,
+    continue_annotation,
+    pause_annotation,
+    stop_annotating,
+)
 from ground import ROCK, SOIL, box, column, confined
 from pyadjoint import Tape, set_working_tape
 from taylor import Controls, check
@@ -59,7 +65,7 @@ def layered_site(c):
         biot.Displacement(c.field("base", (0.02, 0.05), "CG", 1), "base"),
         biot.NormalDisplacement(c.number("wall", 0.05) * y, "left"),
         biot.TangentialDisplacement((0, c.number("slip", 0.1)), "right"),
-        biot.NormalTraction(fd.conditional(y > 0.6, -c.number("push", 0.8) ** 2, 0), "right"),
+        biot.NormalTraction(fd.conditional(y > 0.6, -(c.number("push", 0.8) ** 2), 0), "right"),
         biot.RigidPlate(c.number("plate", 1.5), "top"),
         biot.Leakage(c.number("leakance", 2), c.number("beyond", 0.3), "top"),
         biot.Pressure(c.number("head", 0.4), "base"),
@@ -137,7 +143,12 @@ def check_chosen_steps(mesh, order=2):
     load = biot.LoadTable([0, 0.02], [0, 1])
     solver = solver_for(column(mesh, c.number("load", 1) * load, soil_of(c)))
     point = [0.3] * mesh.geometric_dimension
-    history = solver.run(0.05, tolerance=0.1, probes={"a": point}, monitor=lambda s: {"top": s.normal_displacement("top")})
+    history = solver.run(
+        0.05,
+        tolerance=0.1,
+        probes={"a": point},
+        monitor=lambda s: {"top": s.normal_displacement("top")},
+    )
     assert len(set(np.diff(history.times).round(9))) > 1
     check(sum(history["a pressure"] ** 2) * sum(history["top"]), c, order, each=False)
 
@@ -166,7 +177,9 @@ def test_the_slope_of_terzaghis_settlement():
     slope = ReducedFunctional(-solver.normal_displacement(4), Control(c["k"])).derivative()
     # The confined modulus is 2, and so the coefficient of consolidation is 2 k.
     squares = (np.pi * (np.arange(20) + 0.5)) ** 2
-    assert slope.dat.data_ro.item() == pytest.approx(2 * time * np.exp(-squares * 3 * time).sum(), rel=2e-3)
+    assert slope.dat.data_ro.item() == pytest.approx(
+        2 * time * np.exp(-squares * 3 * time).sum(), rel=2e-3
+    )
 
 
 def test_a_schedule_gives_the_same_gradient(tape):
@@ -217,11 +230,18 @@ def test_in_axisymmetry():
         biot.Drain(c.number("drain", 0.2), "wall"),
     ]
     well = biot.Well(c.number("rate", 0.5), (0, 0.3))
-    problem = biot.BiotProblem(c.mesh, biot.Material(**soil_of(c)), bcs, wells=well, axisymmetric=True)
+    problem = biot.BiotProblem(
+        c.mesh, biot.Material(**soil_of(c)), bcs, wells=well, axisymmetric=True
+    )
     solver = solver_for(problem)
     solver.run(0.1, dt=0.05)
     force, probed = solver.boundary_force("base")[1], solver.probe((0.3, 0.4))
-    check(size_of(solver) * force * probed["pressure"] * solver.boundary_flow("wall"), c, 2, each=False)
+    check(
+        size_of(solver) * force * probed["pressure"] * solver.boundary_flow("wall"),
+        c,
+        2,
+        each=False,
+    )
 
 
 @slow
@@ -249,7 +269,9 @@ def test_a_permeability_and_a_fluid_that_follow_the_state(order):
     rate, stiffness = c.number("rate", 0.8), c.number("stiffness", 2)
     gas = SOIL | {
         "permeability": lambda state: fd.exp(rate * state.pressure + state.volumetric_strain),
-        "fluid_content": lambda state: (0.3 + state.volumetric_strain) * fd.exp(state.pressure / stiffness),
+        "fluid_content": lambda state: (
+            (0.3 + state.volumetric_strain) * fd.exp(state.pressure / stiffness)
+        ),
     }
     solver = solver_for(column(c.mesh, 0.2, gas), scheme="sdirk2")
     solver.run(0.1, dt=0.05)
@@ -284,7 +306,10 @@ def test_a_stock_solver_on_our_forms(order):
     c = Controls(box(2, 2))
     problem, Z = column(c.mesh, c.number("load", 1), soil_of(c)), biot.function_space(c.mesh)
     state, previous = fd.Function(Z), fd.Function(Z)
-    forms = biot.bilinear_form(Z, problem.material, 0.05), biot.linear_form(Z, problem, 0.05, previous)
+    forms = (
+        biot.bilinear_form(Z, problem.material, 0.05),
+        biot.linear_form(Z, problem, 0.05, previous),
+    )
     solver = fd.LinearVariationalSolver(
         fd.LinearVariationalProblem(*forms, state, bcs=biot.dirichlet_bcs(Z, problem)),
         solver_parameters=biot.solver_parameters("multigrid") | {"ksp_rtol": 1e-12},
@@ -292,7 +317,7 @@ def test_a_stock_solver_on_our_forms(order):
     for _ in range(2):
         solver.solve()
         previous.assign(state)
-    check(fd.assemble(state[4] ** 2 * fd.dx) ** 1.5, c, order, each=False)
+    check(fd.assemble(state[4] ** 2 * fd.dx) ** 1.5, c, order)
 
 
 def settled(c, load=1.0, **changes):
@@ -308,7 +333,9 @@ def test_a_failed_step_and_a_replay_leave_no_trace(tape):
     with pytest.raises(biot.InputError, match="NaN"):
         solver.set_state(pressure=fd.ln(fd.Constant(-1.0)))
     assert len(tape.get_blocks()) == blocks
-    ReducedFunctional(solver.normal_displacement("top"), Control(c["k"]))(c["k"].copy(deepcopy=True).assign(9.0))
+    ReducedFunctional(solver.normal_displacement("top"), Control(c["k"]))(
+        c["k"].copy(deepcopy=True).assign(9.0)
+    )
     assert solver.time == 0.01 and np.array_equal(solver.pressure.dat.data_ro, before)
 
 
@@ -355,7 +382,10 @@ def with_a_bore(c):
 
 
 def with_a_hidden_rate(c):
-    Z, problem = biot.function_space(c.mesh), column(c.mesh, wells=biot.Well(c.number("q", 1), (0, 0)))
+    Z, problem = (
+        biot.function_space(c.mesh),
+        column(c.mesh, wells=biot.Well(c.number("q", 1), (0, 0))),
+    )
     return biot.linear_form(Z, problem, 1, fd.Function(Z))
 
 

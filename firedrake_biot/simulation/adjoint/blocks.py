@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from firedrake import Cofunction, Function
@@ -16,7 +16,7 @@ from firedrake_biot.simulation.adjoint.graph import Derivative, Results, Vectors
 from firedrake_biot.simulation.adjoint.workspace import Setting, Workspace
 from firedrake_biot.simulation.constraints.arithmetic import coefficients_of, fill
 
-Result = Function | Sequence[AdjFloat]
+Result: TypeAlias = Function | Sequence[AdjFloat]
 _NO_CONTROL = (
     "The control is a solver's pressure after a change of its state, which later steps do not "
     "read. Give a Function to set_state, and make that the control."
@@ -141,7 +141,10 @@ class CallBlock(Block):
                 raise InputError(cause or _NO_CONTROL)
         pairs = [
             *zip(self._targets, inputs, strict=True),
-            *((target, each.saved_output) for target, each in zip(results, self.get_outputs(), strict=False)),
+            *(
+                (target, each.saved_output)
+                for target, each in zip(results, self.get_outputs(), strict=False)
+            ),
         ]
         values = {target: coefficients_of(each) for target, each in pairs if target is not None}
         with self._workspace.lent(self._call.setting, values):
@@ -188,7 +191,9 @@ class CallBlock(Block):
                 function = Function(first.function_space())
                 outputs.append(function if values is None else _filled(function, values))
             else:
-                outputs += map(AdjFloat, [0] * (group.stop - group.start) if values is None else values)
+                outputs += map(
+                    AdjFloat, [0] * (group.stop - group.start) if values is None else values
+                )
         return outputs
 
 

@@ -78,7 +78,9 @@ class FlowTwin:
         """The weight of a unit volume of the fluid."""
         if (gravity := self._problem.gravity) is None:
             return np.zeros((1, self.cells.dim))
-        return self._twin.stored(entries(self._problem.medium.properties["fluid_density"] * gravity))
+        return self._twin.stored(
+            entries(self._problem.medium.properties["fluid_density"] * gravity)
+        )
 
     @cached_property
     def _through_facets(self) -> Function:
@@ -92,7 +94,9 @@ class FlowTwin:
     @cached_property
     def _with_drains(self) -> Function:
         others = entries(self._through_facets)
-        return self._twin.cell_field(as_tensor(others + self._drains.outflows(others, self.pressure)))
+        return self._twin.cell_field(
+            as_tensor(others + self._drains.outflows(others, self.pressure))
+        )
 
     @cached_property
     def _drains(self) -> EliminatedFlows:
@@ -105,7 +109,9 @@ class FlowTwin:
             dS = ufl.dS(tags, domain=twin.mesh, degree=data_degree(twin.mesh))
             form = self._problem.geometry.weighted(ufl.avg(value * TestFunction(traces)) * dS)
             integrals = twin.define(Function(traces), twin.formula(form))
-            means += twin.sparse(integrals, facets.keys, facets.nodes(traces), 1 / facets.areas, space)
+            means += twin.sparse(
+                integrals, facets.keys, facets.nodes(traces), 1 / facets.areas, space
+            )
 
         def invert(matrices: np.ndarray) -> np.ndarray:
             return entries(twin.cell_field(ufl.inv(twin.cell_field(as_tensor(matrices)))))

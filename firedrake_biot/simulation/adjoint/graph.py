@@ -130,7 +130,8 @@ class Explicit:
         order, changes = graph.between(wanted, results), self._spread(changes, results)
         inner = self._gather(seeds, order, (), {})
         seeds += [(graph.definitions[field], weight) for field, weight in inner.items()]
-        live, bent = {*order, *wanted}, {}
+        live = {*order, *wanted}
+        bent: Vectors = {}
         for quantity, weight in seeds:
             for rule in _differentiable(quantity):
                 others = [each for each in rule.inputs if each in changes and rule.needs_values]

@@ -13,12 +13,12 @@ from ufl.core.expr import Expr
 
 from firedrake_biot.mesh.tags import Ids, boundary_tags, facet_tags
 from firedrake_biot.model.cells import Cells
-from firedrake_biot.model.values import functions_in
 from firedrake_biot.model.conditions import FLUID
 from firedrake_biot.model.dirichlet import Tags, boundary_measure
 from firedrake_biot.model.geometry import entries
 from firedrake_biot.model.location import Location
 from firedrake_biot.model.nonlinear import strain_tensor
+from firedrake_biot.model.values import functions_in
 from firedrake_biot.simulation.adjoint.rules import Copy, Quantity, Sparse, whole_space
 from firedrake_biot.simulation.adjoint.step_twin import StepTwin
 from firedrake_biot.simulation.adjoint.twin import as_tensor
@@ -73,7 +73,9 @@ class Observations:
             rows, corners = cells.indices[is_limited], bound.reaching.argmax(axis=1)[is_limited]
             extremes = self._extremes(bound, cells, starts)
             terms += twin.sparse(extremes, rows, cells.vertices[is_limited, corners], 1.0, space)
-            terms += twin.sparse(table, rows, starts[is_limited] + self._dim + 3 + corners, -1.0, space)
+            terms += twin.sparse(
+                table, rows, starts[is_limited] + self._dim + 3 + corners, -1.0, space
+            )
         return terms + twin.sparse(table, cells.indices[is_mean], starts[is_mean], 1.0, space)
 
     def probe(self, point: ArrayLike) -> dict[str, Quantity]:
@@ -157,7 +159,10 @@ class Observations:
     def _extremes(self, bound: MeanBound, cells: Cells, starts: np.ndarray) -> Function:
         """The extreme pressure at each vertex: the mean over the cells that give it."""
         twin, field = self._twin, self._at_vertices[bound.sign]
-        space, (rows, corners) = field.function_space(), np.nonzero(bound.at_corners == bound.largest)
+        space, (rows, corners) = (
+            field.function_space(),
+            np.nonzero(bound.at_corners == bound.largest),
+        )
         vertices = cells.vertices[rows, corners]
         counts = twin.scratch.summed(space, np.bincount(vertices, minlength=space.dof_count))
         shares = 1 / twin.scratch.with_halo(space, counts)[vertices]
@@ -190,10 +195,15 @@ class Observations:
             if not functions_in([mean]):
                 return []
             if mean not in self._numbers:
-                self._numbers[mean] = twin.number(mean, problem.geometry.centroid_measure, 1 / twin.size)
+                self._numbers[mean] = twin.number(
+                    mean, problem.geometry.centroid_measure, 1 / twin.size
+                )
             return self._numbers[mean]
         self._point.assign(wet.point)
-        table, unlimited = self._point_table, wet.mean(state.local(wet.cells).pressure_at(wet.point))
+        table, unlimited = (
+            self._point_table,
+            wet.mean(state.local(wet.cells).pressure_at(wet.point)),
+        )
         around, width = state.local(wet.surroundings(problem.medium.is_porous)), table.ufl_shape[0]
         if (limited := limited_pressure(problem, wet, around, unlimited)) == unlimited:
             return twin.sparse(table, 0, wet.cells.indices * width, 1 / wet.count)

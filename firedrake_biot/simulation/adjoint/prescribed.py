@@ -18,7 +18,8 @@ from firedrake_biot.simulation.adjoint.twin import Twin
 
 def boundary_values(twin: Twin, Z: Space) -> list[Quantity]:
     """Those of each field of a state, with zeros at its other coefficients."""
-    problem, quantities = twin.problem, [[] for _ in Z]
+    problem = twin.problem
+    quantities: list[Quantity] = [[] for _ in Z]
     is_free = [np.ones(V.node_count) for V in Z]
     for bc in reversed(strong_conditions(Z, problem)):  # a later one goes over an earlier one
         index, V = bc.function_space_index(), whole_space(bc.function_space())
@@ -55,7 +56,10 @@ def _values_of(twin: Twin, bc: DirichletBC, V: Space) -> Quantity:
     if isinstance(bc, WallBC):
         fluxes, level = twin.define(Function(V), quantity), bc.level
         rows, cells = level.cells.vertex_nodes(V)[:, :, 1], level.cells
-        heights = 1 / level.pick(cells.outward_coefficients(fluxes) * cells.area_vectors[:, :, 1])[:, None]
+        heights = (
+            1
+            / level.pick(cells.outward_coefficients(fluxes) * cells.area_vectors[:, :, 1])[:, None]
+        )
         shares = level.is_corner * heights / bc.facet_count[rows].clip(min=1)
         return [Copy(fluxes), *twin.sparse(fluxes, rows, level.nodes(V)[:, None], shares, V)]
     return quantity

@@ -41,7 +41,10 @@ class Scratch:
         space = form.arguments()[0].function_space()
         if space not in self._results:
             self._results[space] = Cofunction(space.dual())
-        assembler, result = get_assembler(form, form_compiler_parameters=_COMPILER), self._results[space]
+        assembler, result = (
+            get_assembler(form, form_compiler_parameters=_COMPILER),
+            self._results[space],
+        )
         return lambda: coefficients_of(assembler.assemble(tensor=result))
 
     def with_halo(self, space: Space, values: np.ndarray) -> np.ndarray:

@@ -95,7 +95,9 @@ class SolidTwin:
         if not any("fluid_content" in region.outputs for region in self._markers):
             return None
         (u, _, p), material = state, self._medium.coefficients
-        linear = fluid_content(swelling(strain_tensor(self.strains(u)), material.alpha), p, material.storage)
+        linear = fluid_content(
+            swelling(strain_tensor(self.strains(u)), material.alpha), p, material.storage
+        )
         excess = self._joined(
             "fluid_content", lambda region: self._output(region, "fluid_content", state) - linear
         )
@@ -120,8 +122,15 @@ class SolidTwin:
         """The past once `equilibrate` has counted the strain as zero."""
         record = past_record(self._slots.memory.cells)
         kept = [a + b for a, b in zip(record["kept_strain"], record["strain"], strict=True)]
-        changed = record | {"kept_strain": kept, "strain": [0] * 6, "own_stress": [0] * 6, "is_kept": [1]}
-        return self._twin.in_cells(ufl.as_vector([each for part in changed.values() for each in part]))
+        changed = record | {
+            "kept_strain": kept,
+            "strain": [0] * 6,
+            "own_stress": [0] * 6,
+            "is_kept": [1],
+        }
+        return self._twin.in_cells(
+            ufl.as_vector([each for part in changed.values() for each in part])
+        )
 
     def _work(self, stress: Expr, v: Expr) -> ufl.Form:
         strain = ufl.as_vector(voigt_strain(self._geometry.strain(v)))
@@ -172,6 +181,8 @@ class SolidTwin:
         inputs = strains, ufl.zero(), past, self._start, self._flow_sees_strain
         stress, chosen = region.output_for("stress", *inputs), self._response.strains
         slopes = (ufl.derivative(stress, self._nudge, ufl.unit_vector(k, 6)) for k in chosen)
-        tangent = np.stack([entries(expand_derivatives(each))[:, chosen] for each in slopes], axis=1)
+        tangent = np.stack(
+            [entries(expand_derivatives(each))[:, chosen] for each in slopes], axis=1
+        )
         (shear,) = nearest_moduli(tangent, self._geometry.strain_size).shear
         return ufl.max_value(shear, LEAST_SHEAR * region.output_for("shear_modulus", *inputs))

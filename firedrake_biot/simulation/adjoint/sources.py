@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,9 @@ class Sources:
                     "would be zero. Blend the two values smoothly, as with tanh."
                 )
         for whole in mixed_wholes(self.variables):
-            self.fixed[whole] = "A control is a mixed Function. Give each part as a Function of its own."
+            self.fixed[whole] = (
+                "A control is a mixed Function. Give each part as a Function of its own."
+            )
 
 
 def data_of(problem: BiotProblem, Z: Space) -> list[Expr]:
@@ -60,7 +63,11 @@ def data_of(problem: BiotProblem, Z: Space) -> list[Expr]:
     for condition in problem.bcs:
         operator = condition.operator(problem, TrialFunctions(Z), TestFunctions(Z), dt)
         for term in (operator, condition.load(Z, problem, dt)):
-            data += [each.integrand() for each in term.integrals()] if isinstance(term, ufl.Form) else []
+            data += (
+                [each.integrand() for each in term.integrals()]
+                if isinstance(term, ufl.Form)
+                else []
+            )
     return data + [each.value for each in problem.edged]
 
 
@@ -78,7 +85,7 @@ def notice_changes(variables: Sequence[Variable], comm: MPI.Comm) -> None:
     """Bring the tape up to date with values that were written behind its back."""
     differs = np.array([_differs_from_tape(variable) for variable in variables])
     comm.Allreduce(MPI.IN_PLACE, differs, MPI.LOR)
-    for variable in (variables[index] for index in np.flatnonzero(differs)):
+    for variable in compress(variables, differs):
         if variable.block_variable not in _on_tape():
             variable.block_variable.save_output()
             continue

@@ -32,7 +32,9 @@ from firedrake_biot.simulation.stepping.equations import Equations, Kind
 class _Operator(Formula):
     """The operator's action on a state. The solver's kernel gives its slopes along the state."""
 
-    def __init__(self, twin: "StepTwin", form: ufl.Form, fields: Sequence[Function], is_symmetric: bool) -> None:
+    def __init__(
+        self, twin: "StepTwin", form: ufl.Form, fields: Sequence[Function], is_symmetric: bool
+    ) -> None:
         super().__init__(twin.scratch, form)
         self._is_symmetric = is_symmetric
         self._equations: Callable[[], Equations] = twin.equations
@@ -84,7 +86,7 @@ class StepTwin(Twin):
         self.dt, self._drag = Constant(1.0), drag
         self._size = len(coefficients_of(state.unknowns))
         self.solid = SolidTwin(self, slots, state.response, problem is state.problem)
-        self.flow = FlowTwin(self, *slots.now[1:], drag)
+        self.flow = FlowTwin(self, slots.now[1], slots.now[2], drag)
         self._residuals: dict[tuple[bool, float], Quantity] = {}
 
     def residual(self, kind: Kind, beyond: float) -> Quantity:
@@ -110,12 +112,12 @@ class StepTwin(Twin):
 
     def assigned(self, displacement: Expr | None, pressure: Expr | None) -> list[Quantity]:
         """The three fields after `State.assign`."""
-        u, w, p = ([Copy(field)] for field in self.slots.now)
+        fields: list[Quantity] = [[Copy(field)] for field in self.slots.now]
         if displacement is not None:
-            u = interpolated_displacement(self, displacement, whole_space(self.Z.sub(0)))
+            fields[0] = interpolated_displacement(self, displacement, whole_space(self.Z.sub(0)))
         if pressure is not None:
-            w, p = [], self.in_cells(self.problem.medium.in_pores(pressure))
-        return [u, w, p]
+            fields[1:] = [], self.in_cells(self.problem.medium.in_pores(pressure))
+        return fields
 
     @cached_property
     def finished(self) -> list[Quantity]:
@@ -135,7 +137,9 @@ class StepTwin(Twin):
             [Copy(u)],
             self.in_cells(self.solid.own_stress),
             [Copy(forces, size=len(u.dat.data_ro))],
-            self.wall_forces([-self.acting_on(displaced, each) for each in springs if each is not None]),
+            self.wall_forces(
+                [-self.acting_on(displaced, each) for each in springs if each is not None]
+            ),
         ]
         pairs = zip(slots.kept.functions.values(), added, strict=True)
         past = [] if self.problem.medium.laws is None else [self.solid.handed_over(), []]

@@ -41,7 +41,7 @@ def refuse_on_tape(what: str) -> None:
 class Taping(Witness):
     """The link between one solver and the tape. With annotation off it does nothing.
 
-    The calls that change a state wait until all have succeeded, so a step that fails leaves no block.
+    The calls of a step wait until all have succeeded, so one that fails leaves no block.
     """
 
     def __init__(self, state: State, stepper: Stepper) -> None:
@@ -64,7 +64,9 @@ class Taping(Witness):
         with stop_annotating():
             self._catch_up()
             given = variables(each for each in arguments if isinstance(each, Expr))
-            self._arguments = dict.fromkeys(given, "A control sets a time or a step, which have no derivative.")
+            self._arguments = dict.fromkeys(
+                given, "A control sets a time or a step, which have no derivative."
+            )
             start = {field: coefficients_of(field) for field in self._fields_of_state()}
             self._waiting, self._stepper.witness = [], self
             try:
@@ -103,21 +105,30 @@ class Taping(Witness):
             setting = Setting(problem, moment, self._has_kept)
             differentiate = partial(work.of_change, lambda twin: twin.finished)
             call = self._call("end of step", setting, _as_arrays(work.finish), differentiate)
-            self._wait(call, *(list(each.functions.values()) for each in (work.slots.memory, response.memory)))
+            self._wait(
+                call,
+                *(list(each.functions.values()) for each in (work.slots.memory, response.memory)),
+            )
 
     def kept(self) -> None:
         work, state = self._workspace, self._state
         differentiate = partial(work.of_change, lambda twin: twin.kept)
         call = self._call("kept stress", self._setting(), _as_arrays(work.keep), differentiate)
         self._has_kept = True
-        self._wait(call, [state.displacement, *work.slots.of_past(True)], [state.displacement, *state.past_functions()])
+        self._wait(
+            call,
+            [state.displacement, *work.slots.of_past(True)],
+            [state.displacement, *state.past_functions()],
+        )
 
     def assigned(self, displacement: Value | None, pressure: Value | None) -> None:
         """Take note of `State.assign`, within `changing`."""
         if self._stepper.witness is not self or (displacement is None and pressure is None):
             return
         work, state = self._workspace, self._state
-        values = [None if each is None else as_expression(each, "") for each in (displacement, pressure)]
+        values = [
+            None if each is None else as_expression(each, "") for each in (displacement, pressure)
+        ]
 
         def assign() -> Sequence[Function]:
             state.assign(*values)
@@ -125,7 +136,9 @@ class Taping(Witness):
 
         given = Sources(self._problem, [each for each in values if each is not None])
         differentiate = partial(work.of_change, cache(lambda twin: twin.assigned(*values)), False)
-        call = self._call("set_state", self._setting(), _as_arrays(assign), differentiate, more=given)
+        call = self._call(
+            "set_state", self._setting(), _as_arrays(assign), differentiate, more=given
+        )
         self._wait(call, work.slots.now, work.slots.now)
 
     def observe(self, name: str, compute: Callable[..., Any], *arguments: Any) -> Any:
@@ -153,9 +166,13 @@ class Taping(Witness):
                 if key not in (name, "displacement", "pressure")
             }
             call = self._observation(name, lambda: list(parts().values()), quantities, opaque)
-            outputs = [each if isinstance(each, Function) else list(each.flat) for each in results.values()]
+            outputs = [
+                each if isinstance(each, Function) else list(each.flat) for each in results.values()
+            ]
             CallBlock(self._workspace, call).add_results(outputs)
-        results = {key: each if isinstance(each, Function) else each[()] for key, each in results.items()}
+        results = {
+            key: each if isinstance(each, Function) else each[()] for key, each in results.items()
+        }
         return results.get(name, results)
 
     @cached_property
@@ -192,7 +209,9 @@ class Taping(Witness):
         if self._showing is not None and self._showing.get_outputs()[0].output is shown:
             others["no_control"] = shown
         inputs = {**(inputs or {}), **{variable: variable for variable in read}}
-        return Call(name, setting, inputs, compute, differentiate, fixed | self._arguments, **others)
+        return Call(
+            name, setting, inputs, compute, differentiate, fixed | self._arguments, **others
+        )
 
     def _observation(
         self,
@@ -223,17 +242,24 @@ class Taping(Witness):
     def _add_waiting(self, start: Mapping[Function, np.ndarray]) -> None:
         """Go through the states again, so that the tape can save each."""
         state = self._state
-        end = {field: coefficients_of(field) for field in (*self._workspace.slots.now, state.pressure.function)}
+        end = {
+            field: coefficients_of(field)
+            for field in (*self._workspace.slots.now, state.pressure.function)
+        }
         if self._waiting:
             _fill_all(start)
             for call, results in self._waiting:
-                notice_changes([each for each in call.inputs if each not in start], self._problem.mesh.comm)
+                notice_changes(
+                    [each for each in call.inputs if each not in start], self._problem.mesh.comm
+                )
                 block = CallBlock(self._workspace, call)
                 _fill_all(results)
                 block.add_results(list(results))
             _fill_all(end)
             shown = state.pressure.function
-            call = self._observation("pressure", lambda: [shown], lambda each: [each.pressure()], {})
+            call = self._observation(
+                "pressure", lambda: [shown], lambda each: [each.pressure()], {}
+            )
             self._waiting, self._showing = [], CallBlock(self._workspace, call)
             self._showing.add_results([shown])
         self._problem.time.create_block_variable()
@@ -249,7 +275,9 @@ class Taping(Witness):
         notice_changes([*others, *self._sources.variables], comm)
         block = self._showing
         tied = [] if block is None else [*block.get_dependencies(), *block.get_outputs()]
-        if shown.block_variable not in tied or block not in reversed(get_working_tape().get_blocks()):
+        if shown.block_variable not in tied or block not in reversed(
+            get_working_tape().get_blocks()
+        ):
             self._adopt_pressure()
 
     def _adopt_pressure(self) -> None:
@@ -291,7 +319,8 @@ def observed(method: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Res
 
 def _as_arrays(compute: Callable[[], Sequence[Any]]) -> Callable[[], list[np.ndarray]]:
     return lambda: [
-        coefficients_of(each) if isinstance(each, Function) else np.ravel(each) for each in compute()
+        coefficients_of(each) if isinstance(each, Function) else np.ravel(each)
+        for each in compute()
     ]
 
 
@@ -299,7 +328,9 @@ def _taped(value: Any) -> Any:
     """A Function as it is, or else an array of numbers that the tape can follow."""
     if isinstance(value, Function):
         return value
-    return np.array([AdjFloat(each) for each in np.ravel(value)], dtype=object).reshape(np.shape(value))
+    return np.array([AdjFloat(each) for each in np.ravel(value)], dtype=object).reshape(
+        np.shape(value)
+    )
 
 
 def _fill_all(values: Mapping[Function, np.ndarray]) -> None:

@@ -76,7 +76,9 @@ class Workspace:
             state.flux.zero()
         state.follow_laws()
         equations = self._equations_for(solve.problem, solve.kind)
-        with equations.starting_beyond(slots.stage, solve.beyond) if solve.beyond else nullcontext():
+        with (
+            equations.starting_beyond(slots.stage, solve.beyond) if solve.beyond else nullcontext()
+        ):
             equations.solve(solve.dt)
         return slots.now
 

@@ -17,8 +17,8 @@ from petsctools import OptionsManager
 from firedrake_biot._compat import used_options
 from firedrake_biot.errors import ConvergenceError
 from firedrake_biot.model.nonlinear import LawError
-from firedrake_biot.simulation.constraints.freedoms import Freedoms, Span
 from firedrake_biot.simulation.constraints.arithmetic import coefficients_of
+from firedrake_biot.simulation.constraints.freedoms import Freedoms, Span
 from firedrake_biot.simulation.stepping.predictor import Predictor
 from firedrake_biot.simulation.stepping.step_system import Settings
 from firedrake_biot.solvers.configuration import Configuration, newton_parameters, warn_of_unused

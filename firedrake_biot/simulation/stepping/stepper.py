@@ -182,7 +182,9 @@ class Stepper:
             moment = Moment(time, after_jump=dt == 0, flowing=dt > 0)
             solve = Solve(equations.problem, equations.kind, step.stages[-1].duration, moment)
             for stage in step.stages[:-1]:
-                self.witness.solved(solve._replace(moment=Moment(stage.time), is_stage=True), stage.state)
+                self.witness.solved(
+                    solve._replace(moment=Moment(stage.time), is_stage=True), stage.state
+                )
                 solve = solve._replace(beyond=BEYOND)
             self.witness.solved(solve, equations.state)
             equations.finish_step()
