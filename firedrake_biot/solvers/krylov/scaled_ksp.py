@@ -6,6 +6,7 @@ import numpy as np
 from firedrake import dmhooks
 from firedrake.petsc import PETSc
 
+from firedrake_biot.solvers.krylov.corrections import Corrections
 from firedrake_biot.solvers.krylov.weights import residual_weights
 from firedrake_biot.solvers.operator.system import BiotSystem
 from firedrake_biot.solvers.petsc.cleanup import free_retired, retire
@@ -25,6 +26,7 @@ _FLEXIBLE = frozenset(
 _TAKES_A_GUESS = ("gmres", "gcr", "richardson")
 # The rate of convergence is judged over this many iterations, once twice as many have passed.
 _WINDOW = 25
+_NEAR, _MARGIN = 1e3, 1
 
 
 def needs_linear_preconditioner(options: Options) -> bool:
@@ -105,7 +107,7 @@ class ScaledKSP:
         takes_a_guess = method.endswith(_TAKES_A_GUESS)
         # In a norm that misses the fluid, a guess that fits the forces can be far off.
         remembers = self._preset == "multigrid" and self._scaling != "none" and takes_a_guess
-        self._memory = int(options.number("ksp_memory", 6 * remembers))
+        self._memory = int(options.number("ksp_memory", 32 * remembers))
         if self._memory and not takes_a_guess:
             self._memory = 0
             warnings.warn(
@@ -147,8 +149,7 @@ class ScaledKSP:
         inner.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         inner.pc.setType("python")
         inner.pc.setPythonContext(self._scaled)
-        if self._memory:
-            inner.setUseFischerGuess(3, self._memory)
+        self._corrections = Corrections(matrix, self._memory)
         # A good preconditioner gives nearly dependent directions, so one Gram-Schmidt pass stalls.
         refinement = "ksp_orthogonalization_cgs_refinement_type"
         with Options(inner).defaulted(refinement, "refine_ifneeded"):
@@ -163,7 +164,8 @@ class ScaledKSP:
         if source == self._source:
             return
         scaled = self._scaled
-        if matrix_free and system.is_exact and matrix == pmat:
+        is_quick = matrix_free and system.is_exact and matrix == pmat
+        if is_quick:
             scaled.matrix = shell_matrix(source, matrix.getLocalSize()[0], ksp.comm)
         if self._scaling == "none":
             scaled.weights.set(1)
@@ -172,7 +174,9 @@ class ScaledKSP:
         scaled.weights.copy(scaled.inverse)
         scaled.inverse.reciprocal()
         self._source = source
-        inner.getOperators()[0].stateIncrease()  # so that earlier solutions are forgotten
+        is_linear_in_dt = is_quick and source.extra is None and source.dt > 0
+        operator = source if is_linear_in_dt else None
+        self._corrections.follow(scaled.matrix, scaled.weights, operator, system.revision)
 
     def _rounding_level(self, ksp: PETSc.KSP, system: BiotSystem) -> float:
         """Firedrake solves for a correction to its state, whose size sets the noise."""
@@ -199,6 +203,9 @@ class ScaledKSP:
         residual, reference = self._start(b, x if guessed else None)
         earlier, target = 0, max(ksp.rtol * reference, ksp.atol, rounding)
         norms: list[float] = []
+        before = residual.norm()
+        amounts, residual = self._recall(residual, before)
+        start = self._guess
 
         def converged(_: PETSc.KSP, iteration: int, norm: float) -> int:
             ksp.its, ksp.norm = earlier + iteration, norm
@@ -208,6 +215,8 @@ class ScaledKSP:
                 ksp.callConvergenceTest(0, reference)  # whatever the guess from earlier solutions
             reason = ksp.callConvergenceTest(max(ksp.its, 1), norm)
             is_noise = norm <= rounding and (ksp.its >= self._least_iterations or not norm)
+            if reason > 0 and not is_noise and 0 < ksp.its and norms[0] < _NEAR * target and norm > _MARGIN * target:
+                return 0
             if reason or is_noise:
                 return reason or _REASONS.CONVERGED_ATOL
             norms.append(norm)
@@ -227,10 +236,13 @@ class ScaledKSP:
                 self._unscale(x)
                 if remainder is None:
                     break
-                if not (remainder.norm() < 1e-3 * residual.norm() and earlier < ksp.max_it):
+                if not (remainder.norm() < 1e-3 * before and earlier < ksp.max_it):
                     ksp.reason = _REASONS.DIVERGED_BREAKDOWN
                     break
-                residual, self._guess = remainder, x.copy()
+                residual, before, self._guess = remainder, remainder.norm(), x.copy()
+            if self._memory and ksp.reason > 0 and reference > 0:
+                rest = None if not earlier else x if start is None else x - start
+                self._corrections.remember(amounts, rest, reference)
             if ksp.reason < 0 and reference <= _NOISE * rounding:
                 x.set(0)
                 ksp.reason = _REASONS.CONVERGED_ATOL
@@ -248,6 +260,20 @@ class ScaledKSP:
                 reference = better.norm()
         return residual, reference
 
+    def _recall(self, residual: PETSc.Vec, norm: float) -> tuple[np.ndarray | None, PETSc.Vec]:
+        found = self._corrections.guess(residual * self._scaled.inverse)
+        if found is None:
+            return None, residual
+        amounts, guess = found
+        better = residual.duplicate()
+        self._scaled.matrix.mult(guess, better)
+        better.pointwiseMult(better, self._scaled.weights)
+        better.aypx(-1, residual)
+        if not better.norm() < norm:
+            return None, residual
+        self._guess = guess if self._guess is None else self._guess + guess
+        return amounts, better
+
     def _residual(self, b: PETSc.Vec, x: PETSc.Vec | None) -> PETSc.Vec:
         residual = b.copy()
         if x is not None:
@@ -261,7 +287,7 @@ class ScaledKSP:
     ) -> PETSc.Vec | None:
         """Return the true residual if it is far above the estimate, as near a singularity."""
         claims = inner.reason in (_REASONS.CONVERGED_RTOL, _REASONS.CONVERGED_ATOL)
-        if not claims or self._scaling == "none":  # unscaled, the level of rounding is unknown
+        if not claims or not inner.its or self._scaling == "none":  # unscaled, the level of rounding is unknown
             return None
         residual = b.duplicate()
         self._scaled.mult(None, x, residual)

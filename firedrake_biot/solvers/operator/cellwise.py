@@ -173,6 +173,19 @@ class BiotOperator(CellOperator):
         diagonal[self.fixed_rows] = 1
         return diagonal
 
+    def flow_shares(self) -> np.ndarray:
+        """The share of each entry of `diagonal` that is proportional to dt, if there is no `extra`."""
+        layout, owned = self.layout, self.layout.owned
+        local = np.zeros(layout.size)
+        local[:owned] = self.basis**2 * reciprocal(self.diagonal[:owned])
+        layout.cell_ghosts.fill(local)
+        flow = local[layout.fluid_facets[: layout.cell_count]].sum(axis=1)
+        shares = np.zeros(len(self.diagonal))
+        shares[layout.solid_count : owned] = 1
+        shares[owned:] = (flow * reciprocal(self.diagonal[owned:])).clip(max=1-1e-15)
+        shares[self.fixed_rows] = 0
+        return shares
+
 
 class CondensedOperator(CellOperator):
     """The positive definite operator that is left when the pressure is eliminated.
