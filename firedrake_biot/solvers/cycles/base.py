@@ -7,6 +7,7 @@ from firedrake import PCBase
 from firedrake.petsc import PETSc
 
 from firedrake_biot.errors import InputError
+from firedrake_biot.solvers.krylov.lag import FREE_RANGE, spread
 from firedrake_biot.solvers.levels.mesh_levels import (
     Level,
     boundary_conductances,
@@ -39,7 +40,6 @@ class MultigridBase(PCBase):
         Keep the levels until dt has changed by more than this factor. Other changes rebuild them.
     """
 
-    default_lag = 1.25
     has_drain_flows = False
     needs_hierarchy = True
 
@@ -59,7 +59,7 @@ class MultigridBase(PCBase):
         """Read the options that are not PCMG's own."""
         self.shift = options.number("mg_storage_shift", self.default_shift())
         self.prolongation = options.choice("mg_prolongation", PROLONGATIONS)
-        self.lag = options.number("mg_lag", self.default_lag, least=1)
+        self.lag = options.number("mg_lag", FREE_RANGE, least=1)
         self._level_count = int(options.number("pc_mg_levels", 99, least=2))
         if self.prolongation == "paper" and self.system.mesh.geometric_dimension != 2:
             raise InputError("The paper's prolongation is for triangles. In 3D use 'balanced'.")
@@ -68,10 +68,18 @@ class MultigridBase(PCBase):
         self.operator = operator = self.system.operator()
         if self._drain_flows is not None and operator.dt > 0:
             self.operator = operator = self._drain_flows.operator(operator)
-        if self._built_for is not None:
-            revision, dt = self._built_for
-            if revision == self.system.revision and dt / self.lag <= operator.dt <= dt * self.lag:
-                return
+        revision, dt = self._built_for or (None, 0.0)
+        if revision != self.system.revision:
+            self.set_up(pc, operator)
+        elif spread(dt, operator.dt) > self.lag:
+            self.follow_dt(pc)
+
+    def follow_dt(self, pc: PETSc.PC) -> None:
+        """Set up again, because dt has left the range of the levels."""
+        self.set_up(pc, self.operator)
+
+    def set_up(self, pc: PETSc.PC, operator: BiotOperator) -> None:
+        """Build the levels for an operator, which has the present material."""
         self._built_for = None
         with PETSc.Log.Event("BiotSetUp"):
             if not self.levels or self.levels[-1].layout is not operator.layout:
@@ -99,6 +107,10 @@ class MultigridBase(PCBase):
     def measure_levels(self) -> list[LevelSize]:
         """The sizes of the levels, coarsest first. Collective, so they are kept for printing."""
         return [mesh_level_size(level.layout) for level in self.levels]
+
+    def describe_lag(self) -> str:
+        """The value of `mg_lag` in force."""
+        return f"{self.lag:g}"
 
     def default_shift(self) -> float:
         """The storage shift, unless an option says."""
@@ -151,6 +163,6 @@ class MultigridBase(PCBase):
                 viewer,
                 f"mg_storage_shift: {self.shift:g}",
                 f"mg_prolongation: {self.prolongation}",
-                f"mg_lag: {self.lag:g}, set up {self.setup_count} times",
+                f"mg_lag: {self.describe_lag()}, set up {self.setup_count} times",
             )
             self.pc.view(viewer)

@@ -10,6 +10,7 @@ from firedrake_biot.errors import InputError
 from firedrake_biot.mesh.checks import mesh_levels
 from firedrake_biot.solvers.cycles.base import MultigridBase
 from firedrake_biot.solvers.cycles.pcmg import coarsen_matrix, create_pcmg, wants_galerkin
+from firedrake_biot.solvers.krylov.lag import WIDEST_RANGE, Lag
 from firedrake_biot.solvers.krylov.scaled_ksp import needs_linear_preconditioner
 from firedrake_biot.solvers.levels.agglomeration.galerkin import AgglomeratedLevels
 from firedrake_biot.solvers.levels.block_sum import Blocks
@@ -29,6 +30,7 @@ from firedrake_biot.solvers.operator.system import has_null_space
 from firedrake_biot.solvers.petsc.database import Options, describe
 from firedrake_biot.solvers.petsc.shells import shell_matrix
 from firedrake_biot.solvers.petsc.sparse import reciprocal
+from firedrake_biot.solvers.smoothing.sweep import SweepKSP
 
 _NEARLY_INCOMPRESSIBLE = 1000  # lambda / G, beyond which tetrahedra need twice the sweeps
 
@@ -56,6 +58,9 @@ class MultigridPC(MultigridBase):
     -------------
     mg_storage_shift : 0.1; on a refined mesh 0.03 in 2D, and 0.05 in 3D if most cells are flat
         With a tensor for the Biot coefficient it is always 0.1.
+    mg_lag : unset
+        Unless it is given, `ScaledKSP` has the levels kept for as long as that pays, while dt stays
+        within a factor of 4. Under any other KSP it is 1.25.
     mg_operator : "auto" (default) or "stored"
         "auto" stores element matrices only for a law that the kernels have no closed form of.
     mg_coarse_eq_limit : 5000, or on a refined mesh 50000 in 2D and 20000 in 3D
@@ -79,6 +84,7 @@ class MultigridPC(MultigridBase):
         if options.choice("mg_operator", ("auto", "stored")) == "stored":
             self.system.store_elements()
         super().read_options(options)
+        self._auto_lag = None if options.text("mg_lag", "") else Lag()
         self._solves_parents = options.flag("mg_parent_solves", True)
         self._sweep_factor = options.number("mg_sweep_factor", 1, least=1)
         # A refined mesh is far larger than its coarsest, which hides a larger factorisation.
@@ -88,6 +94,48 @@ class MultigridPC(MultigridBase):
         self._precision = "double" if needs_linear_preconditioner(options) else "auto"
         if wants_galerkin(options):
             raise InputError("Galerkin coarse operators need matrices. Use the preset 'vanka'.")
+
+    def update(self, pc: PETSc.PC) -> None:
+        # Firedrake removes the options after its solve, and a set-up may be due in a bare KSP's.
+        self._options = Options(pc).snapshot()
+        super().update(pc)
+
+    def set_up(self, pc: PETSc.PC, operator: BiotOperator) -> None:
+        super().set_up(pc, operator)
+        if self._auto_lag is not None:
+            self._auto_lag.restart(self.operator.dt, operator.dt, self._set_up_cost())
+
+    def follow_dt(self, pc: PETSc.PC) -> None:
+        operator, lag = self.operator, self._auto_lag
+        aim = operator.dt if lag is None or operator.extra else lag.aim(operator.dt)
+        self.set_up(pc, operator if aim == operator.dt else operator.with_dt(aim))
+
+    def before_solve(self, pc: PETSc.PC, decades: float) -> None:
+        """Set up again if that would pay, for a solve that must gain some decades."""
+        if self._auto_lag is None:
+            return
+        self.lag = WIDEST_RANGE  # within that, `update` can now leave the choice to this method
+        has_failed = self._built_for is None
+        if has_failed or (decades > 0 and self._auto_lag.is_due(self.operator.dt, decades)):
+            with Options(pc).restored(self._options):
+                self.follow_dt(pc)
+
+    def after_solve(self, iterations: int, decades: float) -> None:
+        """Take note of what a solve cost."""
+        if self._auto_lag is not None:
+            self._auto_lag.record(self.operator.dt, iterations, decades)
+
+    def _set_up_cost(self) -> float:
+        """In cycles, as measured: two, and five more if no stars share their maps."""
+        ksp = self.pc.getMGSmoother(self.pc.getMGLevels() - 1)
+        smoother = ksp.getPythonContext() if ksp.getType() == "python" else None
+        if not isinstance(smoother, SweepKSP):
+            return 2
+        total = self.operator.layout.comm.allreduce
+        return 2 + 5 * total(smoother.maps.distinct) / max(total(smoother.maps.sets.count), 1)
+
+    def describe_lag(self) -> str:
+        return super().describe_lag() + ("" if self._auto_lag is None else " at most")
 
     def default_shift(self) -> float:
         # The transfers do not keep the divergence that a tensor weighs, so it must not be stiff.
@@ -197,19 +245,19 @@ class MultigridPC(MultigridBase):
         if self._agglomerated_for != self.system.revision:
             if self._agglomerated is None or not self._agglomerated.suits(mesh_level):
                 self._agglomerated = AgglomeratedLevels(mesh_level, self._coarse_limit, most)
-            self._agglomerated.set_material(mesh_level, self.operator.dt)
+            self._agglomerated.set_material(mesh_level, mesh_level.dt)
             self._agglomerated_for = self.system.revision
         assert self._agglomerated is not None
         extra = mesh_level.extra
         if self._is_refined:
             extra = tilt_springs(mesh_level) if extra is None else extra + tilt_springs(mesh_level)
-        sparse = self._agglomerated.operators(mesh_level, self.operator.dt, extra, is_singular)
+        sparse = self._agglomerated.operators(mesh_level, mesh_level.dt, extra, is_singular)
         return sparse[::-1], [each.matrix() for each in reversed(self._agglomerated.prolongations)]
 
     def _correction(
         self, fine: CondensedOperator, transfer: Transfer, prolongation: list[Blocks]
     ) -> PETSc.Mat:
-        solves = self._solves_parents and self.operator.dt > 0
+        solves = self._solves_parents and fine.dt > 0
         inverse = inverse_inside_parents(fine, transfer) if solves else None
         return Interpolation(transfer, prolongation, inverse).matrix()
 

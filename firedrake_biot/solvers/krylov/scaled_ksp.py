@@ -1,12 +1,14 @@
 """A Krylov method whose stopping test does not depend on the user's units."""
 
 import warnings
+from math import inf, log10
 
 import numpy as np
 from firedrake import dmhooks
 from firedrake.petsc import PETSc
 
 from firedrake_biot.solvers.krylov.corrections import Corrections
+from firedrake_biot.solvers.krylov.lag import Lagging
 from firedrake_biot.solvers.krylov.weights import residual_weights
 from firedrake_biot.solvers.operator.system import BiotSystem
 from firedrake_biot.solvers.petsc.cleanup import free_retired, retire
@@ -26,7 +28,7 @@ _FLEXIBLE = frozenset(
 _TAKES_A_GUESS = ("gmres", "gcr", "richardson")
 # The rate of convergence is judged over this many iterations, once twice as many have passed.
 _WINDOW = 25
-_NEAR, _MARGIN = 1e3, 1
+_MEMORY = 32  # vectors, which take at most a quarter of the multigrid's memory
 
 
 def needs_linear_preconditioner(options: Options) -> bool:
@@ -43,6 +45,11 @@ def _has_stalled(norms: list[float], target: float, iterations_left: int) -> boo
         return False
     reduction = min(norms[-1] / norms[-1 - _WINDOW], 1)
     return norms[-1] * reduction ** (iterations_left / _WINDOW) > target
+
+
+def _decades(norm: float, target: float) -> float:
+    """How far a residual is above a target, as far as double precision can tell."""
+    return log10(norm / max(target, 1e-16 * norm)) if target < norm < inf else 0.0
 
 
 class _Scaled:
@@ -81,8 +88,9 @@ class ScaledKSP:
     -------------
     ksp_scaling : "diagonal" (default) or "none"
         "none" is the Euclidean norm.
-    ksp_memory : 6 for the preset "multigrid" in the scaled norm, or else 0
-        Start from the best combination of this many earlier solutions with the same operator.
+    ksp_memory : 32 for the preset "multigrid" in the scaled norm, or else 0
+        Keep up to this many vectors that span the earlier solutions, and start from the best
+        combination of them. They outlive a change of dt, of the loads and of the material.
     scaled_ksp_type, scaled_ksp_gmres_restart, ...
         The method inside: FGMRES with a restart of 200 by default. Its tolerances and its
         `scaled_ksp_max_it` go over this KSP's own.
@@ -107,7 +115,7 @@ class ScaledKSP:
         takes_a_guess = method.endswith(_TAKES_A_GUESS)
         # In a norm that misses the fluid, a guess that fits the forces can be far off.
         remembers = self._preset == "multigrid" and self._scaling != "none" and takes_a_guess
-        self._memory = int(options.number("ksp_memory", 32 * remembers))
+        self._memory = int(options.number("ksp_memory", _MEMORY * remembers))
         if self._memory and not takes_a_guess:
             self._memory = 0
             warnings.warn(
@@ -174,6 +182,8 @@ class ScaledKSP:
         scaled.weights.copy(scaled.inverse)
         scaled.inverse.reciprocal()
         self._source = source
+        if not is_quick and matrix.getType() == "python":
+            self._corrections.forget()  # a product with a form can cost as much as a cycle
         is_linear_in_dt = is_quick and source.extra is None and source.dt > 0
         operator = source if is_linear_in_dt else None
         self._corrections.follow(scaled.matrix, scaled.weights, operator, system.revision)
@@ -204,8 +214,13 @@ class ScaledKSP:
         earlier, target = 0, max(ksp.rtol * reference, ksp.atol, rounding)
         norms: list[float] = []
         before = residual.norm()
-        amounts, residual = self._recall(residual, before)
-        start = self._guess
+        remembers = self._memory > 0 and 0 < before < inf
+        if remembers:
+            residual = self._recall(residual, before)
+        context = ksp.pc.getPythonContext() if ksp.pc.getType() == "python" else None
+        lagging, start = context if isinstance(context, Lagging) else None, residual.norm()
+        if lagging is not None:
+            lagging.before_solve(ksp.pc, _decades(start, target))
 
         def converged(_: PETSc.KSP, iteration: int, norm: float) -> int:
             ksp.its, ksp.norm = earlier + iteration, norm
@@ -215,8 +230,6 @@ class ScaledKSP:
                 ksp.callConvergenceTest(0, reference)  # whatever the guess from earlier solutions
             reason = ksp.callConvergenceTest(max(ksp.its, 1), norm)
             is_noise = norm <= rounding and (ksp.its >= self._least_iterations or not norm)
-            if reason > 0 and not is_noise and 0 < ksp.its and norms[0] < _NEAR * target and norm > _MARGIN * target:
-                return 0
             if reason or is_noise:
                 return reason or _REASONS.CONVERGED_ATOL
             norms.append(norm)
@@ -232,17 +245,15 @@ class ScaledKSP:
                 inner.solve(residual, x)
                 earlier += inner.its
                 ksp.its, ksp.reason = earlier, inner.reason
-                remainder = self._drift(inner, residual, x, ksp.rtol * reference)
-                self._unscale(x)
+                remainder = self._finish(inner, residual, x, ksp.rtol * reference, remembers)
                 if remainder is None:
                     break
                 if not (remainder.norm() < 1e-3 * before and earlier < ksp.max_it):
                     ksp.reason = _REASONS.DIVERGED_BREAKDOWN
                     break
                 residual, before, self._guess = remainder, remainder.norm(), x.copy()
-            if self._memory and ksp.reason > 0 and reference > 0:
-                rest = None if not earlier else x if start is None else x - start
-                self._corrections.remember(amounts, rest, reference)
+            if lagging is not None:
+                lagging.after_solve(earlier, _decades(start, ksp.norm))
             if ksp.reason < 0 and reference <= _NOISE * rounding:
                 x.set(0)
                 ksp.reason = _REASONS.CONVERGED_ATOL
@@ -260,19 +271,18 @@ class ScaledKSP:
                 reference = better.norm()
         return residual, reference
 
-    def _recall(self, residual: PETSc.Vec, norm: float) -> tuple[np.ndarray | None, PETSc.Vec]:
-        found = self._corrections.guess(residual * self._scaled.inverse)
-        if found is None:
-            return None, residual
-        amounts, guess = found
-        better = residual.duplicate()
+    def _recall(self, residual: PETSc.Vec, norm: float) -> PETSc.Vec:
+        """Improve the guess from earlier solutions if they help, and return its true residual."""
+        better = residual * self._scaled.inverse
+        if (guess := self._corrections.guess(better, norm)) is None:
+            return residual
         self._scaled.matrix.mult(guess, better)
         better.pointwiseMult(better, self._scaled.weights)
         better.aypx(-1, residual)
         if not better.norm() < norm:
-            return None, residual
+            return residual
         self._guess = guess if self._guess is None else self._guess + guess
-        return amounts, better
+        return better
 
     def _residual(self, b: PETSc.Vec, x: PETSc.Vec | None) -> PETSc.Vec:
         residual = b.copy()
@@ -282,18 +292,28 @@ class ScaledKSP:
         residual.pointwiseMult(residual, self._scaled.weights)
         return residual
 
-    def _drift(
-        self, inner: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, tolerance: float
+    def _finish(
+        self, inner: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, tolerance: float, remembers: bool
     ) -> PETSc.Vec | None:
-        """Return the true residual if it is far above the estimate, as near a singularity."""
+        """Turn what the method inside has found into the solution.
+
+        Return the true residual if it is far above the estimate, as near a singularity.
+        """
         claims = inner.reason in (_REASONS.CONVERGED_RTOL, _REASONS.CONVERGED_ATOL)
-        if not claims or not inner.its or self._scaling == "none":  # unscaled, the level of rounding is unknown
-            return None
-        residual = b.duplicate()
-        self._scaled.mult(None, x, residual)
-        residual.aypx(-1, b)
-        rounding = min(1e3 * np.finfo(float).eps * x.norm(), 1e-3 * b.norm())
-        return None if residual.norm() <= 10 * max(inner.norm, tolerance) + rounding else residual
+        is_checked = claims and self._scaling != "none"  # unscaled, rounding is of unknown size
+        remainder = None
+        if inner.its and inner.reason > 0 and (is_checked or remembers):
+            correction, image = x * self._scaled.weights, b.duplicate()
+            self._scaled.matrix.mult(correction, image)
+            residual = image * self._scaled.weights
+            residual.aypx(-1, b)
+            rounding = min(1e3 * np.finfo(float).eps * x.norm(), 1e-3 * b.norm())
+            if is_checked and not residual.norm() <= 10 * max(inner.norm, tolerance) + rounding:
+                remainder = residual
+            elif remembers:
+                self._corrections.add(correction, image)
+        self._unscale(x)
+        return remainder
 
     def _unscale(self, x: PETSc.Vec) -> None:
         x.pointwiseMult(x, self._scaled.weights)

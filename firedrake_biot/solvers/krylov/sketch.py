@@ -4,9 +4,17 @@ import numpy as np
 from mpi4py import MPI
 from scipy.sparse import csc_array
 
-# The sums for each kind of row. Fitting m vectors then misses the best by about m over this.
-_SUMS = 509
+_SUMS = 509  # for each kind of row. A fit of m vectors misses the best by about m over twice this.
 _DECADES = 12  # by which a row's flow can outweigh the rest of its diagonal, or the reverse
+_SOLID, _DARCY = 0, 2 * _DECADES + 1  # the kinds of row with no flow, and with nothing else
+
+
+def _kinds(flow_shares: np.ndarray) -> np.ndarray:
+    kinds = np.where(flow_shares == 1, np.int8(_DARCY), np.int8(_SOLID))
+    is_mixed = (flow_shares > 0) & (flow_shares < 1)
+    decades = np.log10(flow_shares[is_mixed] / (1 - flow_shares[is_mixed]))
+    kinds[is_mixed] = np.rint(decades).clip(1 - _DECADES, _DECADES) + _DECADES
+    return kinds
 
 
 class Sketch:
@@ -29,30 +37,24 @@ class Sketch:
     """
 
     def __init__(self, comm: MPI.Comm, weights: np.ndarray, flow_shares: np.ndarray) -> None:
-        self._comm, size, last = comm, len(weights), 2 * _DECADES + 1
-        kinds = np.where(flow_shares == 1, np.int8(last), np.int8(0))
-        is_mixed = (flow_shares > 0) & (flow_shares < 1)
-        decades = np.log10(flow_shares[is_mixed] / (1 - flow_shares[is_mixed]))
-        kinds[is_mixed] = np.rint(decades).clip(1 - _DECADES, _DECADES) + _DECADES
+        self._comm, size, kinds = comm, len(weights), _kinds(flow_shares)
+        counts = np.array(comm.allgather(np.bincount(kinds, minlength=_DARCY + 1)))
+        widths = counts.sum(axis=0).clip(max=_SUMS)
+        firsts, earlier = np.cumsum(widths) - widths, counts[: comm.rank].sum(axis=0)
+        sums = np.empty(size, np.int32)
+        for kind in np.flatnonzero(counts[comm.rank]):
+            # Taking the sums in turn keeps neighbours apart, and so resolves a local residual.
+            turn = firsts[kind] + np.roll(np.arange(widths[kind]), -earlier[kind])
+            sums[kinds == kind] = np.resize(turn.astype(np.int32), counts[comm.rank, kind])
 
-        sums, odds = np.empty(size, np.int32), []
-        for kind in range(last + 1):
-            rows = kinds == kind
-            counts = comm.allgather(np.count_nonzero(rows))
-            if width := min(sum(counts), _SUMS):
-                # Taking the sums in turn keeps neighbours apart, and so resolves a local residual.
-                turn = np.arange(width, dtype=np.int32) + len(odds)
-                turn = np.roll(turn, -sum(counts[: comm.rank]))
-                sums[rows] = np.tile(turn, counts[comm.rank] // width + 1)[: counts[comm.rank]]
-                odds += [kind] * width
-        kind_of_sum = np.array(odds)
-        self.is_darcy = kind_of_sum == last
+        kind_of_sum = np.repeat(np.arange(_DARCY + 1), widths)
+        self.is_darcy = kind_of_sum == _DARCY
         self._shares = 1 / (1 + 10.0 ** (_DECADES - kind_of_sum))
-        self._shares[kind_of_sum == 0], self._shares[self.is_darcy] = 0, 1
+        self._shares[kind_of_sum == _SOLID], self._shares[self.is_darcy] = 0, 1
 
         signs = 2 * np.random.default_rng(comm.rank).integers(2, size=size, dtype=np.int8) - 1
         structure = (sums, np.arange(size + 1, dtype=np.int32))
-        self._matrix = csc_array((signs * weights, *structure), shape=(len(odds), size))
+        self._matrix = csc_array((signs * weights, *structure), shape=(len(self), size))
 
     def __len__(self) -> int:
         return len(self._shares)

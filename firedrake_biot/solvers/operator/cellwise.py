@@ -173,18 +173,37 @@ class BiotOperator(CellOperator):
         diagonal[self.fixed_rows] = 1
         return diagonal
 
+    def with_dt(self, dt: float) -> "BiotOperator":
+        """The operator for another step, if there is no `extra`."""
+        material = self.coefficients
+        return BiotOperator(self.layout, self.fixed, material, dt, None, self.drag, self.stored)
+
     def flow_shares(self) -> np.ndarray:
-        """The share of each entry of `diagonal` that is proportional to dt, if there is no `extra`."""
-        layout, owned = self.layout, self.layout.owned
-        local = np.zeros(layout.size)
-        local[:owned] = self.basis**2 * reciprocal(self.diagonal[:owned])
-        layout.cell_ghosts.fill(local)
-        flow = local[layout.fluid_facets[: layout.cell_count]].sum(axis=1)
+        """The share of each entry of `diagonal` that grows with dt, if there is no `extra`."""
+        layout, owned, first = self.layout, self.layout.owned, self.layout.solid_count
+        conductances = self.basis[first:] ** 2 * reciprocal(self.diagonal[first:owned])
+        flows = self._on_facets(conductances) @ np.ones(layout.dim + 1)
         shares = np.zeros(len(self.diagonal))
-        shares[layout.solid_count : owned] = 1
-        shares[owned:] = (flow * reciprocal(self.diagonal[owned:])).clip(max=1-1e-15)
+        shares[first:owned] = 1
+        # Only Darcy's law has a share of one.
+        shares[owned:] = (flows * reciprocal(self.diagonal[owned:])).clip(max=1 - 1e-15)
         shares[self.fixed_rows] = 0
         return shares
+
+    def inflows(self, x: np.ndarray) -> np.ndarray:
+        """The part of the product with x that its fluxes add to the mass balance."""
+        layout, owned, first = self.layout, self.layout.owned, self.layout.solid_count
+        volumes, product = self._on_facets(x[first:owned] * self.basis[first:]), np.zeros(len(x))
+        inward = self.stored.couplings[:, -layout.dim - 1 :] if self.stored else -layout.signs
+        np.einsum("cf,cf->c", volumes, inward[: layout.cell_count], out=product[owned:])
+        return product
+
+    def _on_facets(self, values: np.ndarray) -> np.ndarray:
+        """Spread a value for each owned flux to the facets of each owned cell."""
+        layout = self.layout
+        self._x[layout.solid_count : layout.owned] = values
+        layout.cell_ghosts.fill(self._x)
+        return self._x[layout.fluid_facets[: layout.cell_count]]
 
 
 class CondensedOperator(CellOperator):

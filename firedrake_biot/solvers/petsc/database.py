@@ -1,7 +1,7 @@
 """Reading the PETSc options database, with errors that name the option."""
 
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
 from firedrake.petsc import PETSc
 
@@ -52,6 +52,18 @@ class Options:
         if others:
             raise InputError(f"-{self.prefix}{name} has {1 + len(others)} values. Give one.")
         return value
+
+    def snapshot(self) -> dict[str, str]:
+        """All the options as they now are, for `restored`. That counts as no use of them."""
+        return self._database.getAll()
+
+    @contextmanager
+    def restored(self, snapshot: Mapping[str, str]) -> Iterator[None]:
+        """Put back for a while those options that have gone since a `snapshot`."""
+        with ExitStack() as stack:
+            for name, value in snapshot.items():
+                stack.enter_context(self.defaulted(name, value))
+            yield
 
     def defaulted(self, name: str, value: object) -> AbstractContextManager[None]:
         """Give an option a value for a while, unless it has one."""
