@@ -110,15 +110,17 @@ class MultigridPC(MultigridBase):
         aim = operator.dt if lag is None or operator.extra else lag.aim(operator.dt)
         self.set_up(pc, operator if aim == operator.dt else operator.with_dt(aim))
 
-    def before_solve(self, pc: PETSc.PC, decades: float) -> None:
-        """Set up again if that would pay, for a solve that must gain some decades."""
+    def before_solve(self, pc: PETSc.PC, decades: float) -> bool:
+        """Set up again if that would pay for a solve that must gain some decades, and say so."""
         if self._auto_lag is None:
-            return
+            return False
         self.lag = WIDEST_RANGE  # within that, `update` can now leave the choice to this method
-        has_failed = self._built_for is None
-        if has_failed or (decades > 0 and self._auto_lag.is_due(self.operator.dt, decades)):
-            with Options(pc).restored(self._options):
-                self.follow_dt(pc)
+        is_due = decades > 0 and self._auto_lag.is_due(self.operator.dt, decades)
+        if not is_due and self._built_for is not None:  # the last set-up may have failed
+            return False
+        with Options(pc).restored(self._options):
+            self.follow_dt(pc)
+        return True
 
     def after_solve(self, iterations: int, decades: float) -> None:
         """Take note of what a solve cost."""

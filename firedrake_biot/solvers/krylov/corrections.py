@@ -75,6 +75,8 @@ class Corrections:
     def add(self, vector: PETSc.Vec, image: PETSc.Vec) -> None:
         """Take what the solve has added to the last `guess`, and the matrix times that."""
         if len(self) == self._capacity:
+            if self._sketch is None:
+                self._take_images()
             self._compress(int(_KEPT * len(self)))
         self._vectors[len(self)] = vector.array_r
         if self._sketch is not None:

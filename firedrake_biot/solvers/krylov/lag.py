@@ -64,8 +64,8 @@ class Lag:
 class Lagging(Protocol):
     """A preconditioner that wants to hear from the Krylov method about each solve."""
 
-    def before_solve(self, pc: PETSc.PC, decades: float) -> None:
-        """Get ready to lower a residual by some decades, which may be none."""
+    def before_solve(self, pc: PETSc.PC, decades: float) -> bool:
+        """Get ready to lower a residual by some decades, and say whether that took a set-up."""
 
     def after_solve(self, iterations: int, decades: float) -> None:
         """Take note of how that went."""

@@ -2,6 +2,7 @@
 
 import warnings
 from math import inf, log10
+from typing import NamedTuple
 
 import numpy as np
 from firedrake import dmhooks
@@ -47,9 +48,26 @@ def _has_stalled(norms: list[float], target: float, iterations_left: int) -> boo
     return norms[-1] * reduction ** (iterations_left / _WINDOW) > target
 
 
+def _is_misled(norms: list[float], unaided_iterations: int) -> bool:
+    """Say whether a solve from a guess is clearly slower than those from none.
+
+    In very permeable layers, a guess can leave a small residual that the cycle greatly magnifies.
+    """
+    is_on_a_plateau = norms[-1] > 0.1 * norms[0]
+    return len(norms) > (unaided_iterations + 5) * (1 if is_on_a_plateau else 3)
+
+
 def _decades(norm: float, target: float) -> float:
     """How far a residual is above a target, as far as double precision can tell."""
     return log10(norm / max(target, 1e-16 * norm)) if target < norm < inf else 0.0
+
+
+class _Goal(NamedTuple):
+    """The norm that `ksp_rtol` multiplies, the norm to reach, and that of rounding."""
+
+    reference: float
+    target: float
+    rounding: float
 
 
 class _Scaled:
@@ -82,7 +100,8 @@ class ScaledKSP:
     tolerances, the monitors and the count of iterations of this KSP keep their usual meaning, in
     the scaled norm. It also stops when the residual is far below the rounding error of the state.
     If the true residual belies the method's estimate, the method starts again from there. If that
-    does not help, the solve counts as diverged.
+    does not help, the solve counts as diverged. One that fails from the guess of `ksp_memory`, or
+    on levels that were built for another dt, is tried once more without.
 
     PETSc options
     -------------
@@ -105,6 +124,7 @@ class ScaledKSP:
         self._inner: PETSc.KSP | None = None
         self._scaling = "diagonal"
         self._source: object = None
+        self._unaided_iterations = 0  # the most that a solve has taken with no guess from memory
         self.gives_up_early = False
 
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
@@ -211,55 +231,76 @@ class ScaledKSP:
         # The scaled system is for the correction to what the caller gave.
         guessed = ksp.getInitialGuessNonzero()
         residual, reference = self._start(b, x if guessed else None)
-        earlier, target = 0, max(ksp.rtol * reference, ksp.atol, rounding)
-        norms: list[float] = []
-        before = residual.norm()
-        remembers = self._memory > 0 and 0 < before < inf
-        if remembers:
-            residual = self._recall(residual, before)
+        goal = _Goal(reference, max(ksp.rtol * reference, ksp.atol, rounding), rounding)
         context = ksp.pc.getPythonContext() if ksp.pc.getType() == "python" else None
-        lagging, start = context if isinstance(context, Lagging) else None, residual.norm()
-        if lagging is not None:
-            lagging.before_solve(ksp.pc, _decades(start, target))
+        self._lagging = context if isinstance(context, Lagging) else None
+        given, ksp.its = self._guess, 0
+        recalled = self._recall(residual)
+        ksp.setInitialGuessNonzero(False)
+        try:
+            self._prepare(ksp, recalled or residual, goal)
+            self._iterate(ksp, recalled or residual, x, goal, is_recalled=recalled is not None)
+            if ksp.reason > 0:
+                return
+            self._corrections.forget()
+            if reference <= _NOISE * rounding:
+                x.set(0)
+                ksp.reason = _REASONS.CONVERGED_ATOL
+            elif self._prepare(ksp, residual, goal) or recalled is not None:
+                self._guess, self._remembers = given, False
+                self._iterate(ksp, residual, x, goal, is_recalled=False)
+        finally:
+            inner.setConvergenceTest(None)
+            ksp.setInitialGuessNonzero(guessed)
+
+    def _prepare(self, ksp: PETSc.KSP, residual: PETSc.Vec, goal: _Goal) -> bool:
+        """Let the preconditioner set up again for a residual, and say whether it did."""
+        decades = _decades(residual.norm(), goal.target)
+        return self._lagging is not None and self._lagging.before_solve(ksp.pc, decades)
+
+    def _iterate(
+        self, ksp: PETSc.KSP, residual: PETSc.Vec, x: PETSc.Vec, goal: _Goal, is_recalled: bool
+    ) -> None:
+        """Go from the guess, which has some residual, to the solution. Add to `ksp.its`."""
+        inner, first, start = self._inner, ksp.its, residual.norm()
+        assert inner is not None
+        earlier, last, before = first, first + ksp.max_it, max(start, goal.reference)
+        norms: list[float] = []
 
         def converged(_: PETSc.KSP, iteration: int, norm: float) -> int:
             ksp.its, ksp.norm = earlier + iteration, norm
             ksp.logConvergenceHistory(norm)
             ksp.monitor(ksp.its, norm)
             if ksp.its == 0:
-                ksp.callConvergenceTest(0, reference)  # whatever the guess from earlier solutions
+                ksp.callConvergenceTest(0, goal.reference)  # whatever the guess
             reason = ksp.callConvergenceTest(max(ksp.its, 1), norm)
-            is_noise = norm <= rounding and (ksp.its >= self._least_iterations or not norm)
+            is_noise = norm <= goal.rounding and (ksp.its >= self._least_iterations or not norm)
             if reason or is_noise:
                 return reason or _REASONS.CONVERGED_ATOL
             norms.append(norm)
-            if self.gives_up_early and _has_stalled(norms, target, ksp.max_it - ksp.its):
+            if self.gives_up_early and _has_stalled(norms, goal.target, last - ksp.its):
+                return _REASONS.DIVERGED_MAX_IT
+            if is_recalled and _is_misled(norms, self._unaided_iterations):
                 return _REASONS.DIVERGED_MAX_IT
             return _REASONS.ITERATING
 
         inner.setConvergenceTest(converged)
-        ksp.setInitialGuessNonzero(False)
-        try:
-            while True:
-                inner.setTolerances(max_it=ksp.max_it - earlier)
-                inner.solve(residual, x)
-                earlier += inner.its
-                ksp.its, ksp.reason = earlier, inner.reason
-                remainder = self._finish(inner, residual, x, ksp.rtol * reference, remembers)
-                if remainder is None:
-                    break
-                if not (remainder.norm() < 1e-3 * before and earlier < ksp.max_it):
-                    ksp.reason = _REASONS.DIVERGED_BREAKDOWN
-                    break
-                residual, before, self._guess = remainder, remainder.norm(), x.copy()
-            if lagging is not None:
-                lagging.after_solve(earlier, _decades(start, ksp.norm))
-            if ksp.reason < 0 and reference <= _NOISE * rounding:
-                x.set(0)
-                ksp.reason = _REASONS.CONVERGED_ATOL
-        finally:
-            inner.setConvergenceTest(None)
-            ksp.setInitialGuessNonzero(guessed)
+        while True:
+            inner.setTolerances(max_it=last - earlier)
+            inner.solve(residual, x)
+            earlier += inner.its
+            ksp.its, ksp.reason = earlier, inner.reason
+            remainder = self._finish(inner, residual, x, ksp.rtol * goal.reference)
+            if remainder is None:
+                break
+            if not (remainder.norm() < 1e-3 * before and earlier < last):
+                ksp.reason = _REASONS.DIVERGED_BREAKDOWN
+                break
+            residual, before, self._guess = remainder, remainder.norm(), x.copy()
+        if not is_recalled and ksp.reason > 0:
+            self._unaided_iterations = max(self._unaided_iterations, earlier - first)
+        if self._lagging is not None:
+            self._lagging.after_solve(earlier - first, _decades(start, ksp.norm))
 
     def _start(self, b: PETSc.Vec, guess: PETSc.Vec | None) -> tuple[PETSc.Vec, float]:
         """Keep a guess if it beats zero. Return the residual, and the norm that rtol multiplies."""
@@ -271,16 +312,20 @@ class ScaledKSP:
                 reference = better.norm()
         return residual, reference
 
-    def _recall(self, residual: PETSc.Vec, norm: float) -> PETSc.Vec:
+    def _recall(self, residual: PETSc.Vec) -> PETSc.Vec | None:
         """Improve the guess from earlier solutions if they help, and return its true residual."""
+        norm = residual.norm()
+        self._remembers = self._memory > 0 and 0 < norm < inf
+        if not self._remembers:
+            return None
         better = residual * self._scaled.inverse
         if (guess := self._corrections.guess(better, norm)) is None:
-            return residual
+            return None
         self._scaled.matrix.mult(guess, better)
         better.pointwiseMult(better, self._scaled.weights)
         better.aypx(-1, residual)
         if not better.norm() < norm:
-            return residual
+            return None
         self._guess = guess if self._guess is None else self._guess + guess
         return better
 
@@ -293,7 +338,7 @@ class ScaledKSP:
         return residual
 
     def _finish(
-        self, inner: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, tolerance: float, remembers: bool
+        self, inner: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, tolerance: float
     ) -> PETSc.Vec | None:
         """Turn what the method inside has found into the solution.
 
@@ -302,7 +347,7 @@ class ScaledKSP:
         claims = inner.reason in (_REASONS.CONVERGED_RTOL, _REASONS.CONVERGED_ATOL)
         is_checked = claims and self._scaling != "none"  # unscaled, rounding is of unknown size
         remainder = None
-        if inner.its and inner.reason > 0 and (is_checked or remembers):
+        if inner.its and inner.reason > 0 and (is_checked or self._remembers):
             correction, image = x * self._scaled.weights, b.duplicate()
             self._scaled.matrix.mult(correction, image)
             residual = image * self._scaled.weights
@@ -310,7 +355,7 @@ class ScaledKSP:
             rounding = min(1e3 * np.finfo(float).eps * x.norm(), 1e-3 * b.norm())
             if is_checked and not residual.norm() <= 10 * max(inner.norm, tolerance) + rounding:
                 remainder = residual
-            elif remembers:
+            if self._remembers:
                 self._corrections.add(correction, image)
         self._unscale(x)
         return remainder

@@ -194,8 +194,8 @@ class BiotOperator(CellOperator):
         """The part of the product with x that its fluxes add to the mass balance."""
         layout, owned, first = self.layout, self.layout.owned, self.layout.solid_count
         volumes, product = self._on_facets(x[first:owned] * self.basis[first:]), np.zeros(len(x))
-        inward = self.stored.couplings[:, -layout.dim - 1 :] if self.stored else -layout.signs
-        np.einsum("cf,cf->c", volumes, inward[: layout.cell_count], out=product[owned:])
+        outward = self.stored.couplings[:, -layout.dim - 1 :] if self.stored else layout.signs
+        product[owned:] = -np.einsum("cf,cf->c", volumes, outward[: layout.cell_count])
         return product
 
     def _on_facets(self, values: np.ndarray) -> np.ndarray:
