@@ -61,6 +61,18 @@ def check_that_halos_are_firedrakes_own(mesh):
             assert np.array_equal(ours, own)
 
 
+def check_that_earlier_steps_help_as_much(coarse):
+    """Over more steps than the memory holds, and while the levels lag."""
+    answers, counts = [], []
+    for comm in (fd.COMM_WORLD, fd.COMM_SELF):
+        problem = footing(biot.mesh_hierarchy(coarse(comm), 2)[-1], soil(), width=2)
+        solver = biot.BiotSolver(problem, solver_parameters={"ksp_memory": 8})
+        counts.append(solver.run(times=np.geomspace(0.1, 1, 16), progress=False)["iterations"])
+        answers.append(summary(solver))
+    assert answers[0] == pytest.approx(answers[1], rel=1e-6)
+    assert sum(counts[0][-8:]) <= sum(counts[1][-8:]) + 8 <= 8 * (counts[1][1] - 2)
+
+
 @pytest.mark.parallel([2, 3])
 def test_the_serial_answer_in_nearly_as_few_iterations():
     for coarse, refinements, width, sealed in CASES:
@@ -87,6 +99,7 @@ def test_the_serial_answer_in_nearly_as_few_iterations():
     assert difference(solved(problem), solved(problem, "direct")) < 1e-5
 
     check_that_sweeps_agree_across_ranks(footing(mesh, soil()))
+    check_that_earlier_steps_help_as_much(CASES[2][0])
 
 
 def without_overlap(mesh):

@@ -3,9 +3,9 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
+import ufl
 from firedrake import (
     Cofunction,
     DirichletBC,
@@ -80,14 +80,7 @@ class StepSystem:
     ) -> None:
         mesh = mesh_of(state.function_space())
         self.prefix, self._settings = settings.prefix, settings
-        self._create_problem = partial(
-            LinearVariationalProblem,
-            form.linearisation,
-            loads,
-            state,
-            bcs=bcs,
-            constant_jacobian=True,
-        )
+        self._state, self._bcs = state, bcs
         self._form, self._loads, self._previous = form, loads, previous
         self._nullspace = nullspace
         self._unchecked = settings.configuration.changed
@@ -169,6 +162,17 @@ class StepSystem:
 
     def _has_finite_data(self) -> bool:
         return bool(self.ksp.reason and np.isfinite(self.ksp.getRhs().norm()))
+
+    def _create_problem(self) -> LinearVariationalProblem:
+        # Firedrake would spend a twentieth of a small first step on a residual and an adjoint of
+        # the form, which nothing uses. So the form goes in afterwards.
+        form, state = self._form.linearisation, self._state
+        stand_in = ufl.ZeroBaseForm(form.arguments())
+        problem = LinearVariationalProblem(
+            stand_in, self._loads, state, bcs=self._bcs, constant_jacobian=True
+        )
+        problem.J = form
+        return problem
 
     def _create_solver(self) -> LinearVariationalSolver:
         problem, system = self._problem, BiotSystem(self._problem.J, self._problem.bcs, {})
