@@ -1,7 +1,7 @@
 RUN := scripts/with-firedrake
 WORKERS ?= 2
 
-.PHONY: help demo test sanitize lint docs wheel-check bench bench-quick bench-unrefined bench-stored bench-nonlinear bench-memory paper paper-quick
+.PHONY: help demo test sanitize lint docs wheel-check bench bench-quick bench-unrefined bench-stored bench-nonlinear bench-long bench-memory paper paper-quick
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s %s\n", $$1, $$2 }' Makefile
@@ -49,6 +49,9 @@ bench-stored: ## Time stored levels beside the closed form
 
 bench-nonlinear: ## Time a nonlinear run against the linear one, and against Newton with MUMPS
 	@$(RUN) python3 benchmarks/nonlinear.py $(ARGS)
+
+bench-long: ## Time whole runs of many steps, against MUMPS
+	@$(RUN) python3 benchmarks/long_runs.py $(ARGS)
 
 bench-memory: ## Watch the memory over 1,000 steps and 100 solvers
 	@$(RUN) python3 benchmarks/memory.py $(ARGS)

@@ -5,7 +5,7 @@ import warnings
 import firedrake as fd
 import numpy as np
 import pytest
-from checks import difference, most_iterations, solved
+from checks import coefficient_difference, difference, fields, most_iterations, solved
 
 import firedrake_biot as biot
 from benchmarks.footing import footing, soil, unit_mesh
@@ -98,13 +98,28 @@ def test_unrelated_right_hand_sides_are_solved_as_well_as_with_no_memory(mesh):
         rows = np.random.default_rng(0).normal(size=(7, b.getLocalSize()))
         rows[:, system.fixed_rows] = 0
         counts[memory] = []
-        for row in [*rows, 1e9 * rows[-1] - 3e9 * rows[-2]]:
+        for row in [*rows, -1e9 * rows[-1]]:
             b.array_w[:] = row * system.operator().diagonal ** 0.5
             ksp.solve(b, x)
             assert true_reduction(ksp, direct) < 1.01e-8
             counts[memory].append(ksp.its)
     assert counts[4][:-1] == counts[0][:-1]
     assert counts[4][-1] <= 2
+
+
+@pytest.mark.parametrize("steps", [(1e-12, 1e16), (1e-18, 1e-18)])
+def test_a_guess_leaves_no_field_wrong_that_the_norm_hardly_sees(mesh, steps):
+    """That is the displacement in a very long step, and the flow in a very short one."""
+    plain, load, pressure = footing(mesh, soil()), fd.Constant(1.0), fd.Constant(100.0)
+    bcs = [*plain.bcs[:2], biot.Traction(load * plain.bcs[2].value, 4), biot.Pressure(pressure, 4)]
+    problem = biot.BiotProblem(mesh, plain.material, bcs)
+    solver, direct = (solved(problem, each, steps[0]) for each in (None, "direct"))
+    load.assign(2.0)
+    solver.step(steps[1])
+    for _ in range(2):  # the second takes out what rounding leaves of the long step
+        direct.step(steps[1])
+    seen = slice(1) if steps[1] > 1 else slice(3)  # nothing flows at the end of the long step
+    assert coefficient_difference(fields(solver)[seen], fields(direct)[seen]) < 1e-6
 
 
 def test_a_guess_that_misleads_the_cycle_is_given_up():

@@ -67,7 +67,9 @@ def check_that_earlier_steps_help_as_much(coarse):
     for comm in (fd.COMM_WORLD, fd.COMM_SELF):
         problem = footing(biot.mesh_hierarchy(coarse(comm), 2)[-1], soil(), width=2)
         solver = biot.BiotSolver(problem, solver_parameters={"ksp_memory": 8})
-        counts.append(solver.run(times=np.geomspace(0.1, 1, 16), progress=False)["iterations"])
+        counts.append(
+            solver.run(times=np.cumsum(np.geomspace(0.1, 0.3, 20)), progress=False)["iterations"]
+        )
         answers.append(summary(solver))
     assert answers[0] == pytest.approx(answers[1], rel=1e-6)
     assert sum(counts[0][-8:]) <= sum(counts[1][-8:]) + 8 <= 8 * (counts[1][1] - 2)

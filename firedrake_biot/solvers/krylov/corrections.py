@@ -1,6 +1,6 @@
 """The space of a solver's earlier corrections, in which the next one nearly lies."""
 
-from math import log10
+from math import ceil, log10
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -9,7 +9,7 @@ from firedrake_biot.solvers.krylov.sketch import Sketch
 from firedrake_biot.solvers.operator.cellwise import BiotOperator
 
 _KEPT = 0.75  # the share of a full space that outlives a compression
-_FADING = 0.7  # of a solution's claim to be kept, with each later one
+_FADING = 1e-6  # of a solution's claim to be kept, over as many solves as there are vectors
 _DEPENDENT = 1e-12  # a singular value this far below the largest is rounding
 _LEAST_GAIN = 2  # a guess that divides the residual by less is not worth forming
 _PRODUCTS_PER_DECADE = 8  # about so many cost as much as the cycles that gain a decade
@@ -63,7 +63,7 @@ class Corrections:
         if gain >= _LEAST_GAIN:
             guess = residual.duplicate()
             np.dot(amounts, self._vectors[: len(self)], out=guess.array_w)
-        solutions = np.vstack([_FADING * self._solutions, amounts / size])
+        solutions = np.vstack([_FADING ** (1 / self._capacity) * self._solutions, amounts / size])
         self._solutions = solutions[-2 * self._capacity :]
         # The matrix may change at every solve. Keep no more vectors than repay their products.
         worthwhile = int(_PRODUCTS_PER_DECADE * (1 + log10(gain)))
@@ -77,7 +77,7 @@ class Corrections:
         if len(self) == self._capacity:
             if self._sketch is None:
                 self._take_images()
-            self._compress(int(_KEPT * len(self)))
+            self._compress(min(ceil(_KEPT * len(self)), len(self) - 1))
         self._vectors[len(self)] = vector.array_r
         if self._sketch is not None:
             self._images[len(self)] = self._split(vector.array_r, image.array_r)

@@ -57,6 +57,19 @@ def _is_misled(norms: list[float], unaided_iterations: int) -> bool:
     return len(norms) > (unaided_iterations + 5) * (1 if is_on_a_plateau else 3)
 
 
+def _fair_reference(system: BiotSystem, state: PETSc.Vec, residual: PETSc.Vec) -> float:
+    """A norm for `ksp_rtol` to multiply, such that each field is right for its own size.
+
+    Cycles improve all the fields alike, but a guess may fit only the one that swamps the norm, as
+    the flow does in a very long step. The state and the residual are those of the guess, scaled.
+    """
+    ends = np.cumsum([V.dof_dset.size * V.dof_dset.cdim for V in system.space])[:-1]
+    squares = [[part @ part for part in np.split(each.array_r, ends)] for each in (state, residual)]
+    sizes, misfits = system.mesh.comm.allreduce(np.array(squares)) ** 0.5
+    margin = (sizes[misfits > 0] / misfits[misfits > 0]).min(initial=inf)
+    return max(margin, 1) * np.linalg.norm(misfits) if margin < inf else inf
+
+
 def _decades(norm: float, target: float) -> float:
     """How far a residual is above a target, as far as double precision can tell."""
     return log10(norm / max(target, 1e-16 * norm)) if target < norm < inf else 0.0
@@ -68,6 +81,10 @@ class _Goal(NamedTuple):
     reference: float
     target: float
     rounding: float
+
+    @classmethod
+    def of(cls, ksp: PETSc.KSP, reference: float, rounding: float) -> "_Goal":
+        return cls(reference, max(ksp.rtol * reference, ksp.atol, rounding), rounding)
 
 
 class _Scaled:
@@ -124,6 +141,7 @@ class ScaledKSP:
         self._inner: PETSc.KSP | None = None
         self._scaling = "diagonal"
         self._source: object = None
+        self._guess: PETSc.Vec | None = None
         self._unaided_iterations = 0  # the most that a solve has taken with no guess from memory
         self.gives_up_early = False
 
@@ -208,38 +226,43 @@ class ScaledKSP:
         operator = source if is_linear_in_dt else None
         self._corrections.follow(scaled.matrix, scaled.weights, operator, system.revision)
 
-    def _rounding_level(self, ksp: PETSc.KSP, system: BiotSystem) -> float:
-        """Firedrake solves for a correction to its state, whose size sets the noise."""
+    def _scaled_state(self, ksp: PETSc.KSP, system: BiotSystem) -> PETSc.Vec:
+        """The free part of the state from which Firedrake will subtract the solution, or zero."""
         context = dmhooks.get_appctx(ksp.getDM()) if ksp.getDM().handle else None
-        if context is None or self._scaling == "none":
-            return 0.0
-        size = self._scaled.inverse.duplicate()
-        with context.appctx["state"].dat.vec_ro as state:
-            if state.getSize() != size.getSize():
-                return 0.0
-            size.pointwiseMult(state, self._scaled.inverse)
-        size.array_w[system.fixed_rows] = 0
-        return _ROUNDING * size.norm()
+        scaled = self._scaled.inverse.duplicate()
+        scaled.set(0)
+        if context is not None and self._scaling != "none":
+            with context.appctx["state"].dat.vec_ro as state:
+                if state.getSize() == scaled.getSize():
+                    scaled.pointwiseMult(state, self._scaled.inverse)
+        scaled.array_w[system.fixed_rows] = 0
+        return scaled
 
     @PETSc.Log.EventDecorator("BiotKrylov")
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         system = BiotSystem.of(ksp)
         inner = self._inner = self._inner or self._create_inner(ksp)
         self._follow_operator(ksp, inner, system)
-        rounding = self._rounding_level(ksp, system)
+        state = self._scaled_state(ksp, system)
+        rounding = _ROUNDING * state.norm()
 
         # The scaled system is for the correction to what the caller gave.
         guessed = ksp.getInitialGuessNonzero()
         residual, reference = self._start(b, x if guessed else None)
-        goal = _Goal(reference, max(ksp.rtol * reference, ksp.atol, rounding), rounding)
+        goal = first_goal = _Goal.of(ksp, reference, rounding)
         context = ksp.pc.getPythonContext() if ksp.pc.getType() == "python" else None
         self._lagging = context if isinstance(context, Lagging) else None
         given, ksp.its = self._guess, 0
-        recalled = self._recall(residual)
+        if (recalled := self._recall(residual)) is not None:
+            state.axpy(-1, self._guess * self._scaled.inverse)
+            fair = _fair_reference(system, state, recalled)
+            first_goal = _Goal.of(ksp, min(reference, fair), rounding)
         ksp.setInitialGuessNonzero(False)
         try:
-            self._prepare(ksp, recalled or residual, goal)
-            self._iterate(ksp, recalled or residual, x, goal, is_recalled=recalled is not None)
+            self._prepare(ksp, recalled or residual, first_goal)
+            self._iterate(
+                ksp, recalled or residual, x, first_goal, is_recalled=recalled is not None
+            )
             if ksp.reason > 0:
                 return
             self._corrections.forget()
@@ -271,7 +294,7 @@ class ScaledKSP:
             ksp.its, ksp.norm = earlier + iteration, norm
             ksp.logConvergenceHistory(norm)
             ksp.monitor(ksp.its, norm)
-            if ksp.its == 0:
+            if ksp.its == first:
                 ksp.callConvergenceTest(0, goal.reference)  # whatever the guess
             reason = ksp.callConvergenceTest(max(ksp.its, 1), norm)
             is_noise = norm <= goal.rounding and (ksp.its >= self._least_iterations or not norm)
