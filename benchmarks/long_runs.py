@@ -74,10 +74,7 @@ def main():
     parser.add_argument("--dims", nargs="+", type=int, choices=SIZES, default=list(SIZES))
     parser.add_argument("--quick", action="store_true", help="on small meshes")
     parser.add_argument(
-        "--one",
-        nargs=4,
-        metavar=("RUN", "DIM", "COARSE", "REFINEMENTS"),
-        help="measure one run in this process, and print a line of JSON",
+        "one", nargs="*", help="RUN DIM COARSE REFINEMENTS: measure only that, and print JSON"
     )
     arguments, _ = parser.parse_known_args()
     if arguments.one:
@@ -87,7 +84,7 @@ def main():
     for dim in arguments.dims:
         size, ends = (QUICK_SIZES if arguments.quick else SIZES)[dim][-1], {}
         for kind in arguments.runs:
-            run = figures_of("benchmarks.long_runs", ["--one", kind, dim, *size], ranks=1)
+            run = figures_of("benchmarks.long_runs", [kind, dim, *size], ranks=1)
             ends[kind] = run["ends"]
             print(
                 f"| {dim}D, {run['unknowns']:,} | {kind} | {len(run['ends'])} "

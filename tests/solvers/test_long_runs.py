@@ -107,10 +107,10 @@ def test_unrelated_right_hand_sides_are_solved_as_well_as_with_no_memory(mesh):
     assert counts[4][-1] <= 2
 
 
-@pytest.mark.parametrize("steps", [(1e-12, 1e16), (1e-18, 1e-18)])
-def test_a_guess_leaves_no_field_wrong_that_the_norm_hardly_sees(mesh, steps):
+@pytest.mark.parametrize("steps, head", [((1e-12, 1e16), 0.0), ((1e-18, 1e-18), 100.0)])
+def test_a_guess_leaves_no_field_wrong_that_the_norm_hardly_sees(mesh, steps, head):
     """That is the displacement in a very long step, and the flow in a very short one."""
-    plain, load, pressure = footing(mesh, soil()), fd.Constant(1.0), fd.Constant(100.0)
+    plain, load, pressure = footing(mesh, soil()), fd.Constant(1.0), fd.Constant(head)
     bcs = [*plain.bcs[:2], biot.Traction(load * plain.bcs[2].value, 4), biot.Pressure(pressure, 4)]
     problem = biot.BiotProblem(mesh, plain.material, bcs)
     solver, direct = (solved(problem, each, steps[0]) for each in (None, "direct"))
