@@ -1,7 +1,7 @@
 """Whole runs of the footing in the varied material, set-up included, against MUMPS.
 
 Each run has a process of its own. MUMPS takes four equal steps, and its later ones are taken to
-cost the same as the last three. The script uses only the released API, so it can time any version.
+cost the same as the last three.
 """
 
 import argparse

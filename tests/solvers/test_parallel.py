@@ -72,7 +72,8 @@ def check_that_earlier_steps_help_as_much(coarse):
         )
         answers.append(summary(solver))
     assert answers[0] == pytest.approx(answers[1], rel=1e-6)
-    assert sum(counts[0][-8:]) <= sum(counts[1][-8:]) + 8 <= 8 * (counts[1][1] - 2)
+    assert sum(counts[0]) <= sum(counts[1]) + 3
+    assert counts[0][-1] <= counts[0][1] - 3
 
 
 @pytest.mark.parallel([2, 3])

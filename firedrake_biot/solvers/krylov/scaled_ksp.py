@@ -29,7 +29,7 @@ _FLEXIBLE = frozenset(
 _TAKES_A_GUESS = ("gmres", "gcr", "richardson")
 # The rate of convergence is judged over this many iterations, once twice as many have passed.
 _WINDOW = 25
-_MEMORY = 32  # vectors, which take at most a quarter of the multigrid's memory
+_MEMORY = 32  # vectors, which take a tenth to a fifth of a large solver's memory
 
 
 def needs_linear_preconditioner(options: Options) -> bool:
