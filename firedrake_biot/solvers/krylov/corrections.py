@@ -11,7 +11,7 @@ from firedrake_biot.solvers.operator.cellwise import BiotOperator
 _KEPT = 0.75  # the share of a full space that outlives a compression
 _FADING = 1e-6  # of a solution's claim to be kept, over as many solves as there are vectors
 _DEPENDENT = 1e-12  # a singular value this far below the largest is rounding
-_LEAST_GAIN = 2  # a guess that divides the residual by less is not worth forming
+_LEAST_GAIN = 1.2  # a guess that divides the residual by less is not worth forming
 _PRODUCTS_PER_DECADE = 8  # about so many cost as much as the cycles that gain a decade
 _CHUNK = 4096  # columns that are recombined at once, in the cache
 
