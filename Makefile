@@ -1,7 +1,7 @@
 RUN := scripts/with-firedrake
 WORKERS ?= 2
 
-.PHONY: help demo test test-all sanitize lint docs wheel-check bench bench-quick bench-unrefined bench-stored bench-nonlinear bench-gradient bench-accuracy bench-memory paper paper-quick
+.PHONY: help demo test test-all sanitize lint docs wheel-check bench bench-quick bench-unrefined bench-stored bench-nonlinear bench-long bench-gradient bench-accuracy bench-memory paper paper-quick
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s %s\n", $$1, $$2 }' Makefile
@@ -58,6 +58,9 @@ bench-gradient: ## Time the gradient of a run by the permeability of every cell
 
 bench-accuracy: ## Time the 3D footing to a known accuracy
 	@$(RUN) python3 -m benchmarks.accuracy $(ARGS)
+
+bench-long: ## Time whole runs of many steps, against MUMPS
+	@$(RUN) python3 benchmarks/long_runs.py $(ARGS)
 
 bench-memory: ## Watch the memory over 1,000 steps and 100 solvers
 	@$(RUN) python3 benchmarks/memory.py $(ARGS)

@@ -1,11 +1,15 @@
 """A Krylov method whose stopping test does not depend on the user's units."""
 
 import warnings
+from math import inf, log10
+from typing import NamedTuple
 
 import numpy as np
 from firedrake import dmhooks
 from firedrake.petsc import PETSc
 
+from firedrake_biot.solvers.krylov.corrections import Corrections
+from firedrake_biot.solvers.krylov.lag import Lagging
 from firedrake_biot.solvers.krylov.weights import residual_weights
 from firedrake_biot.solvers.operator.system import BiotSystem
 from firedrake_biot.solvers.petsc.cleanup import free_retired, retire
@@ -25,6 +29,7 @@ _FLEXIBLE = frozenset(
 _TAKES_A_GUESS = ("gmres", "gcr", "richardson")
 # The rate of convergence is judged over this many iterations, once twice as many have passed.
 _WINDOW = 25
+_MEMORY = 32  # vectors, which take a tenth to a fifth of a large solver's memory
 
 
 def needs_linear_preconditioner(options: Options) -> bool:
@@ -41,6 +46,45 @@ def _has_stalled(norms: list[float], target: float, iterations_left: int) -> boo
         return False
     reduction = min(norms[-1] / norms[-1 - _WINDOW], 1)
     return norms[-1] * reduction ** (iterations_left / _WINDOW) > target
+
+
+def _is_misled(norms: list[float], unaided_iterations: int) -> bool:
+    """Say whether a solve from a guess is clearly slower than those from none.
+
+    In very permeable layers, a guess can leave a small residual that the cycle greatly magnifies.
+    """
+    is_on_a_plateau = norms[-1] > 0.1 * norms[0]
+    return len(norms) > (unaided_iterations + 5) * (1 if is_on_a_plateau else 3)
+
+
+def _fair_reference(system: BiotSystem, state: PETSc.Vec, residual: PETSc.Vec) -> float:
+    """A norm for `ksp_rtol` to multiply, such that each field is right for its own size.
+
+    Cycles improve all the fields alike, but a guess may fit only the one that swamps the norm, as
+    the flow does in a very long step. The state and the residual are those of the guess, scaled.
+    """
+    ends = np.cumsum([V.dof_dset.size * V.dof_dset.cdim for V in system.space])[:-1]
+    squares = [[part @ part for part in np.split(each.array_r, ends)] for each in (state, residual)]
+    sizes, misfits = system.mesh.comm.allreduce(np.array(squares)) ** 0.5
+    margin = (sizes[misfits > 0] / misfits[misfits > 0]).min(initial=inf)
+    return max(margin, 1) * np.linalg.norm(misfits) if margin < inf else inf
+
+
+def _decades(norm: float, target: float) -> float:
+    """How far a residual is above a target, as far as double precision can tell."""
+    return log10(norm / max(target, 1e-16 * norm)) if target < norm < inf else 0.0
+
+
+class _Goal(NamedTuple):
+    """The norm that `ksp_rtol` multiplies, the norm to reach, and that of rounding."""
+
+    reference: float
+    target: float
+    rounding: float
+
+    @classmethod
+    def of(cls, ksp: PETSc.KSP, reference: float, rounding: float) -> "_Goal":
+        return cls(reference, max(ksp.rtol * reference, ksp.atol, rounding), rounding)
 
 
 class _Scaled:
@@ -73,14 +117,16 @@ class ScaledKSP:
     tolerances, the monitors and the count of iterations of this KSP keep their usual meaning, in
     the scaled norm. It also stops when the residual is far below the rounding error of the state.
     If the true residual belies the method's estimate, the method starts again from there. If that
-    does not help, the solve counts as diverged.
+    does not help, the solve counts as diverged. One that fails from the guess of `ksp_memory`, or
+    on levels that were built for another dt, is tried once more without.
 
     PETSc options
     -------------
     ksp_scaling : "diagonal" (default) or "none"
         "none" is the Euclidean norm.
-    ksp_memory : 6 for the preset "multigrid" in the scaled norm, or else 0
-        Start from the best combination of this many earlier solutions with the same operator.
+    ksp_memory : 32 for the preset "multigrid" in the scaled norm, or else 0
+        Keep up to this many vectors that span the earlier solutions, and start from the best
+        combination of them. They outlive a change of dt, of the loads and of the material.
     scaled_ksp_type, scaled_ksp_gmres_restart, ...
         The method inside: FGMRES with a restart of 200 by default. Its tolerances and its
         `scaled_ksp_max_it` go over this KSP's own.
@@ -95,6 +141,8 @@ class ScaledKSP:
         self._inner: PETSc.KSP | None = None
         self._scaling = "diagonal"
         self._source: object = None
+        self._guess: PETSc.Vec | None = None
+        self._unaided_iterations = 0  # the most that a solve has taken with no guess from memory
         self.gives_up_early = False
 
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
@@ -105,7 +153,7 @@ class ScaledKSP:
         takes_a_guess = method.endswith(_TAKES_A_GUESS)
         # In a norm that misses the fluid, a guess that fits the forces can be far off.
         remembers = self._preset == "multigrid" and self._scaling != "none" and takes_a_guess
-        self._memory = int(options.number("ksp_memory", 6 * remembers))
+        self._memory = int(options.number("ksp_memory", _MEMORY * remembers))
         if self._memory and not takes_a_guess:
             self._memory = 0
             warnings.warn(
@@ -147,8 +195,7 @@ class ScaledKSP:
         inner.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         inner.pc.setType("python")
         inner.pc.setPythonContext(self._scaled)
-        if self._memory:
-            inner.setUseFischerGuess(3, self._memory)
+        self._corrections = Corrections(matrix, self._memory)
         # A good preconditioner gives nearly dependent directions, so one Gram-Schmidt pass stalls.
         refinement = "ksp_orthogonalization_cgs_refinement_type"
         with Options(inner).defaulted(refinement, "refine_ifneeded"):
@@ -163,7 +210,8 @@ class ScaledKSP:
         if source == self._source:
             return
         scaled = self._scaled
-        if matrix_free and system.is_exact and matrix == pmat:
+        is_quick = matrix_free and system.is_exact and matrix == pmat
+        if is_quick:
             scaled.matrix = shell_matrix(source, matrix.getLocalSize()[0], ksp.comm)
         if self._scaling == "none":
             scaled.weights.set(1)
@@ -172,71 +220,110 @@ class ScaledKSP:
         scaled.weights.copy(scaled.inverse)
         scaled.inverse.reciprocal()
         self._source = source
-        inner.getOperators()[0].stateIncrease()  # so that earlier solutions are forgotten
+        if not is_quick and matrix.getType() == "python":
+            self._corrections.forget()  # a product with a form can cost as much as a cycle
+        is_linear_in_dt = is_quick and source.extra is None and source.dt > 0
+        operator = source if is_linear_in_dt else None
+        self._corrections.follow(scaled.matrix, scaled.weights, operator, system.revision)
 
-    def _rounding_level(self, ksp: PETSc.KSP, system: BiotSystem) -> float:
-        """Firedrake solves for a correction to its state, whose size sets the noise."""
+    def _scaled_state(self, ksp: PETSc.KSP, system: BiotSystem) -> PETSc.Vec:
+        """The free part of the state from which Firedrake will subtract the solution, or zero."""
         context = dmhooks.get_appctx(ksp.getDM()) if ksp.getDM().handle else None
-        if context is None or self._scaling == "none":
-            return 0.0
-        size = self._scaled.inverse.duplicate()
-        with context.appctx["state"].dat.vec_ro as state:
-            if state.getSize() != size.getSize():
-                return 0.0
-            size.pointwiseMult(state, self._scaled.inverse)
-        size.array_w[system.fixed_rows] = 0
-        return _ROUNDING * size.norm()
+        scaled = self._scaled.inverse.duplicate()
+        scaled.set(0)
+        if context is not None and self._scaling != "none":
+            with context.appctx["state"].dat.vec_ro as state:
+                if state.getSize() == scaled.getSize():
+                    scaled.pointwiseMult(state, self._scaled.inverse)
+        scaled.array_w[system.fixed_rows] = 0
+        return scaled
 
     @PETSc.Log.EventDecorator("BiotKrylov")
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         system = BiotSystem.of(ksp)
         inner = self._inner = self._inner or self._create_inner(ksp)
         self._follow_operator(ksp, inner, system)
-        rounding = self._rounding_level(ksp, system)
+        state = self._scaled_state(ksp, system)
+        rounding = _ROUNDING * state.norm()
 
         # The scaled system is for the correction to what the caller gave.
         guessed = ksp.getInitialGuessNonzero()
         residual, reference = self._start(b, x if guessed else None)
-        earlier, target = 0, max(ksp.rtol * reference, ksp.atol, rounding)
+        goal = first_goal = _Goal.of(ksp, reference, rounding)
+        context = ksp.pc.getPythonContext() if ksp.pc.getType() == "python" else None
+        self._lagging = context if isinstance(context, Lagging) else None
+        given, ksp.its = self._guess, 0
+        if (recalled := self._recall(residual)) is not None:
+            state.axpy(-1, self._guess * self._scaled.inverse)
+            fair = _fair_reference(system, state, recalled)
+            first_goal = _Goal.of(ksp, min(reference, fair), rounding)
+        ksp.setInitialGuessNonzero(False)
+        try:
+            self._prepare(ksp, recalled or residual, first_goal)
+            self._iterate(
+                ksp, recalled or residual, x, first_goal, is_recalled=recalled is not None
+            )
+            if ksp.reason > 0:
+                return
+            self._corrections.forget()
+            if reference <= _NOISE * rounding:
+                x.set(0)
+                ksp.reason = _REASONS.CONVERGED_ATOL
+            elif self._prepare(ksp, residual, goal) or recalled is not None:
+                self._guess, self._remembers = given, False
+                self._iterate(ksp, residual, x, goal, is_recalled=False)
+        finally:
+            inner.setConvergenceTest(None)
+            ksp.setInitialGuessNonzero(guessed)
+
+    def _prepare(self, ksp: PETSc.KSP, residual: PETSc.Vec, goal: _Goal) -> bool:
+        """Let the preconditioner set up again for a residual, and say whether it did."""
+        decades = _decades(residual.norm(), goal.target)
+        return self._lagging is not None and self._lagging.before_solve(ksp.pc, decades)
+
+    def _iterate(
+        self, ksp: PETSc.KSP, residual: PETSc.Vec, x: PETSc.Vec, goal: _Goal, is_recalled: bool
+    ) -> None:
+        """Go from the guess, which has some residual, to the solution. Add to `ksp.its`."""
+        inner, first, start = self._inner, ksp.its, residual.norm()
+        assert inner is not None
+        earlier, last, before = first, first + ksp.max_it, max(start, goal.reference)
         norms: list[float] = []
 
         def converged(_: PETSc.KSP, iteration: int, norm: float) -> int:
             ksp.its, ksp.norm = earlier + iteration, norm
             ksp.logConvergenceHistory(norm)
             ksp.monitor(ksp.its, norm)
-            if ksp.its == 0:
-                ksp.callConvergenceTest(0, reference)  # whatever the guess from earlier solutions
+            if ksp.its == first:
+                ksp.callConvergenceTest(0, goal.reference)  # whatever the guess
             reason = ksp.callConvergenceTest(max(ksp.its, 1), norm)
-            is_noise = norm <= rounding and (ksp.its >= self._least_iterations or not norm)
+            is_noise = norm <= goal.rounding and (ksp.its >= self._least_iterations or not norm)
             if reason or is_noise:
                 return reason or _REASONS.CONVERGED_ATOL
             norms.append(norm)
-            if self.gives_up_early and _has_stalled(norms, target, ksp.max_it - ksp.its):
+            if self.gives_up_early and _has_stalled(norms, goal.target, last - ksp.its):
+                return _REASONS.DIVERGED_MAX_IT
+            if is_recalled and _is_misled(norms, self._unaided_iterations):
                 return _REASONS.DIVERGED_MAX_IT
             return _REASONS.ITERATING
 
         inner.setConvergenceTest(converged)
-        ksp.setInitialGuessNonzero(False)
-        try:
-            while True:
-                inner.setTolerances(max_it=ksp.max_it - earlier)
-                inner.solve(residual, x)
-                earlier += inner.its
-                ksp.its, ksp.reason = earlier, inner.reason
-                remainder = self._drift(inner, residual, x, ksp.rtol * reference)
-                self._unscale(x)
-                if remainder is None:
-                    break
-                if not (remainder.norm() < 1e-3 * residual.norm() and earlier < ksp.max_it):
-                    ksp.reason = _REASONS.DIVERGED_BREAKDOWN
-                    break
-                residual, self._guess = remainder, x.copy()
-            if ksp.reason < 0 and reference <= _NOISE * rounding:
-                x.set(0)
-                ksp.reason = _REASONS.CONVERGED_ATOL
-        finally:
-            inner.setConvergenceTest(None)
-            ksp.setInitialGuessNonzero(guessed)
+        while True:
+            inner.setTolerances(max_it=last - earlier)
+            inner.solve(residual, x)
+            earlier += inner.its
+            ksp.its, ksp.reason = earlier, inner.reason
+            remainder = self._finish(inner, residual, x, ksp.rtol * goal.reference)
+            if remainder is None:
+                break
+            if not (remainder.norm() < 1e-3 * before and earlier < last):
+                ksp.reason = _REASONS.DIVERGED_BREAKDOWN
+                break
+            residual, before, self._guess = remainder, remainder.norm(), x.copy()
+        if not is_recalled and ksp.reason > 0:
+            self._unaided_iterations = max(self._unaided_iterations, earlier - first)
+        if self._lagging is not None:
+            self._lagging.after_solve(earlier - first, _decades(start, ksp.norm))
 
     def _start(self, b: PETSc.Vec, guess: PETSc.Vec | None) -> tuple[PETSc.Vec, float]:
         """Keep a guess if it beats zero. Return the residual, and the norm that rtol multiplies."""
@@ -248,6 +335,23 @@ class ScaledKSP:
                 reference = better.norm()
         return residual, reference
 
+    def _recall(self, residual: PETSc.Vec) -> PETSc.Vec | None:
+        """Improve the guess from earlier solutions if they help, and return its true residual."""
+        norm = residual.norm()
+        self._remembers = self._memory > 0 and 0 < norm < inf
+        if not self._remembers:
+            return None
+        better = residual * self._scaled.inverse
+        if (guess := self._corrections.guess(better, norm)) is None:
+            return None
+        self._scaled.matrix.mult(guess, better)
+        better.pointwiseMult(better, self._scaled.weights)
+        better.aypx(-1, residual)
+        if not better.norm() < norm:
+            return None
+        self._guess = guess if self._guess is None else self._guess + guess
+        return better
+
     def _residual(self, b: PETSc.Vec, x: PETSc.Vec | None) -> PETSc.Vec:
         residual = b.copy()
         if x is not None:
@@ -256,18 +360,28 @@ class ScaledKSP:
         residual.pointwiseMult(residual, self._scaled.weights)
         return residual
 
-    def _drift(
+    def _finish(
         self, inner: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, tolerance: float
     ) -> PETSc.Vec | None:
-        """Return the true residual if it is far above the estimate, as near a singularity."""
+        """Turn what the method inside has found into the solution.
+
+        Return the true residual if it is far above the estimate, as near a singularity.
+        """
         claims = inner.reason in (_REASONS.CONVERGED_RTOL, _REASONS.CONVERGED_ATOL)
-        if not claims or self._scaling == "none":  # unscaled, the level of rounding is unknown
-            return None
-        residual = b.duplicate()
-        self._scaled.mult(None, x, residual)
-        residual.aypx(-1, b)
-        rounding = min(1e3 * np.finfo(float).eps * x.norm(), 1e-3 * b.norm())
-        return None if residual.norm() <= 10 * max(inner.norm, tolerance) + rounding else residual
+        is_checked = claims and self._scaling != "none"  # unscaled, rounding is of unknown size
+        remainder = None
+        if inner.its and inner.reason > 0 and (is_checked or self._remembers):
+            correction, image = x * self._scaled.weights, b.duplicate()
+            self._scaled.matrix.mult(correction, image)
+            residual = image * self._scaled.weights
+            residual.aypx(-1, b)
+            rounding = min(1e3 * np.finfo(float).eps * x.norm(), 1e-3 * b.norm())
+            if is_checked and not residual.norm() <= 10 * max(inner.norm, tolerance) + rounding:
+                remainder = residual
+            if self._remembers:
+                self._corrections.add(correction, image)
+        self._unscale(x)
+        return remainder
 
     def _unscale(self, x: PETSc.Vec) -> None:
         x.pointwiseMult(x, self._scaled.weights)
