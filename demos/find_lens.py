@@ -24,7 +24,7 @@ import firedrake_biot as biot
 WIDTH, DEPTH, SAND, HOUR = 120.0, 40.0, 1e-12, 3600.0
 PIEZOMETERS = [(x, y) for x in (30, 50, 65, 80, 100) for y in (13, 27)]
 WELLS, SPELL = [(40, 10), (70, 10), (90, 10)], 6 * HOUR
-PRESSURE_NOISE, SURVEY_NOISE, ROUGHNESS = 300.0, 3e-4, 0.3
+PRESSURE_NOISE, SURVEY_NOISE, ROUGHNESS = 1e3, 5e-4, 0.3
 SIDES, BASE, TOP = (1, 2), 3, 4
 
 options = parse(__doc__)
@@ -58,7 +58,7 @@ def pumping_test(mesh, decades):
 
 
 def piezometers(solver):
-    return np.array([solver.probe(point)["pressure"] for point in PIEZOMETERS])
+    return [solver.probe(point)["pressure"] for point in PIEZOMETERS]
 
 
 linear, random, data = fd.FunctionSpace(mesh, "CG", 1), np.random.default_rng(0), []
@@ -73,7 +73,8 @@ for site in pumping_test(finer, lens(finer)):
 continue_annotation()
 decades, misfit, spacing = fd.Function(linear), 0, DEPTH / rows
 for solver, (pressures, survey) in zip(pumping_test(mesh, decades), data, strict=True):
-    misfit += sum(((piezometers(solver) - pressures) / PRESSURE_NOISE) ** 2)
+    for computed, measured in zip(piezometers(solver), pressures, strict=True):
+        misfit += ((computed - measured) / PRESSURE_NOISE) ** 2
     misses = (solver.displacement[1] - survey) / SURVEY_NOISE
     misfit += fd.assemble(misses**2 / spacing * fd.ds(TOP))
 # Total variation allows sharp edges, and the second term keeps the sand where the data are silent.
@@ -82,9 +83,10 @@ penalty = fd.assemble((ROUGHNESS * variation + 0.003 * decades**2) * fd.dx(degre
 objective = misfit + penalty
 pause_annotation()
 
-reduced = ReducedFunctionalNumPy(ReducedFunctional(objective, Control(decades)))
+control = Control(decades, riesz_map="l2")  # SciPy takes the derivative by each coefficient
+reduced = ReducedFunctionalNumPy(ReducedFunctional(objective, control))
 fit = minimize(
-    lambda values: (reduced(values), reduced.derivative(apply_riesz=False)),
+    lambda values: (reduced(values), reduced.derivative()),
     reduced.get_controls(),
     jac=True,
     method="L-BFGS-B",

@@ -279,7 +279,8 @@ def test_a_permeability_and_a_fluid_that_follow_the_state(order):
 
 
 @slow
-def test_a_clay_that_is_loaded_and_unloaded():
+@both_orders
+def test_a_clay_that_is_loaded_and_unloaded(order):
     c = Controls(box(2, 1))
     clay = biot.Material.from_compression_index(
         compression_index=c.number("Cc", 0.3),
@@ -298,7 +299,7 @@ def test_a_clay_that_is_loaded_and_unloaded():
     for each in (4, 1.5):
         load.assign(float(each))
         solver.step(10)
-    check(size_of(solver) * integral(solver.effective_stress()), c, 2, each=False, size=2e-3)
+    check(size_of(solver) * integral(solver.effective_stress()), c, order, size=2e-3)
 
 
 @both_orders
