@@ -28,6 +28,7 @@ from firedrake_biot.model.values import (
     Value,
     as_data,
     as_uniform,
+    check_not_taped,
     is_uniform,
     is_zero,
     uniform_value,
@@ -61,6 +62,7 @@ class Condition(FixedAttributes):
     """Whether it lies on interior facets, which drain from both sides at the pressure `value`."""
 
     def __init__(self, value: Value, ids: Ids) -> None:
+        check_not_taped(value)
         self.value, self.ids = value, ids
 
     def __repr__(self) -> str:

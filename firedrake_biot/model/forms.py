@@ -6,7 +6,6 @@ Darcy's law is multiplied by dt and the mass balance by -dt, which makes the sys
 import numpy as np
 import ufl
 from firedrake import Constant, Function, TestFunctions, TrialFunctions
-from pyadjoint import no_annotations, stop_annotating
 from ufl import dot, inner
 from ufl.core.expr import Expr
 
@@ -25,7 +24,7 @@ from firedrake_biot.model.law import (
 from firedrake_biot.model.medium import Materials, Medium
 from firedrake_biot.model.problem import BiotProblem
 from firedrake_biot.model.spaces import Space, check_space, mesh_of
-from firedrake_biot.model.values import Value, as_data, is_uniform, uniform_value
+from firedrake_biot.model.values import Value, as_data, is_uniform, off_tape, uniform_value
 
 QUADRATURES = ("reduced", "full")
 
@@ -117,7 +116,7 @@ def as_time_step(dt: Value) -> Expr:
     return step
 
 
-@no_annotations
+@off_tape
 def bilinear_form(
     Z: Space,
     material: Materials | Medium,
@@ -175,8 +174,7 @@ def linear_form(Z: Space, problem: BiotProblem, dt: Value, previous: Function) -
     """
     check_space(Z, problem.mesh)
     problem.require_plain_conditions()
-    with stop_annotating():
-        loads = load_terms(Z, problem, as_time_step(dt))
+    loads = off_tape(load_terms)(Z, problem, as_time_step(dt))
     problem.require_plain_tape(loads)
     return sum(loads, -storage_term(Z, problem, ufl.split(previous)))
 

@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from firedrake import Constant, DirichletBC, Function, FunctionSpace, MeshGeometry
 from mpi4py import MPI
-from pyadjoint import annotate_tape, no_annotations
+from pyadjoint import annotate_tape
 from ufl.core.expr import Expr
 
 from firedrake_biot.errors import InputError
@@ -37,6 +37,7 @@ from firedrake_biot.model.values import (
     functions_in,
     is_parameter,
     is_zero,
+    off_tape,
     variables,
 )
 from firedrake_biot.model.wells import Well, WellSource
@@ -79,7 +80,7 @@ class BiotProblem(Body):
         whole circle, and tensors are in the order r, z, θ.
     """
 
-    @no_annotations
+    @off_tape
     def __init__(
         self,
         mesh: MeshGeometry,
@@ -126,7 +127,7 @@ class BiotProblem(Body):
         self.tables, self._functions = tables_in(data), functions_in(data)
         self.set_time(self.start_time)
 
-    @no_annotations
+    @off_tape
     def set_time(self, time: float, *, after_jump: bool = False) -> None:
         """Bring `time`, the load tables and the wells to a time. `BiotSolver` does so itself.
 
@@ -175,7 +176,7 @@ class BiotProblem(Body):
         """Whether no condition lets the pressure drive fluid out."""
         return not any(condition.drains for condition in self.bcs)
 
-    @no_annotations
+    @off_tape
     def before_loading(self, kept: Collection[Condition | Well | Bore]) -> "BiotProblem":
         """Return the problem with its supports at rest, and of its loads only those in `kept`."""
         loads = [*(condition for condition in self.bcs if condition.is_load), *self.wells]

@@ -1,16 +1,17 @@
 """Users' values as UFL expressions, and how to tell when they have changed."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from copy import copy
+from functools import wraps
 from numbers import Real
-from typing import Any, Self, TypeAlias, TypeVar
+from typing import Any, ParamSpec, Self, TypeAlias, TypeVar
 from weakref import WeakKeyDictionary, WeakSet, ref
 
 import numpy as np
 import ufl
 from firedrake import Constant, Function, MeshGeometry
 from mpi4py import MPI
-from pyadjoint import AdjFloat, annotate_tape
+from pyadjoint import AdjFloat, annotate_tape, stop_annotating
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
@@ -24,6 +25,8 @@ Variable: TypeAlias = Constant | Function
 _ON_A_MESH = (ufl.classes.FormArgument, ufl.classes.GeometricQuantity)
 _OWN: WeakSet[Variable] = WeakSet()
 _WHOLES: WeakKeyDictionary[Function, ref[Function]] = WeakKeyDictionary()
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 _Kind = TypeVar("_Kind", Constant, Function)
 
 
@@ -43,14 +46,28 @@ def as_numbers(value: Value) -> np.ndarray | None:
 
 def check_not_taped(value: object) -> None:
     """Raise an error if some numbers would leave the tape of `firedrake.adjoint` unnoticed."""
+    if not annotate_tape():
+        return
     if isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object):
         for part in value.flat if isinstance(value, np.ndarray) else value:  # type: ignore[attr-defined]
             check_not_taped(part)
-    elif isinstance(value, AdjFloat) and annotate_tape():
+    elif isinstance(value, AdjFloat):
         raise InputError(
             f"The number {value:g} is on the tape, but would be used as a plain one. For a "
             'derivative, assign it to a Function in the space "R". Otherwise give float() of it.'
         )
+
+
+def off_tape(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Keep a function's own work off the tape, after a check of the numbers that it is given."""
+
+    @wraps(function)
+    def paused(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        check_not_taped([*arguments, *keywords.values()])
+        with stop_annotating():
+            return function(*arguments, **keywords)
+
+    return paused
 
 
 def as_expression(value: Value, name: str) -> ufl.core.expr.Expr:

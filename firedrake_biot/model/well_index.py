@@ -19,7 +19,7 @@ from firedrake_biot.model.cells import Cells, Simplices, largest_at_vertices
 from firedrake_biot.model.drag import adapted_shape, drag_matrices, plain_shape
 
 _STRANDS = 360  # lines along a bore's wall, which say what share of it lies in each cell
-_RINGS = 3  # of cells around those of the bore
+_RINGS = 4  # of cells around those of the bore
 _MOST_CELLS = 20_000  # beyond those rings
 
 

@@ -399,6 +399,8 @@ REFUSED = {
     "of a probe": lambda c: (settled(c).probe((0.5, 0.5))["effective_stress"][1, 1], c["k"]),
     "recovered field": lambda c: settled(c).strain(recovered=True),
     "mass_balance": lambda c: settled(c).mass_balance(),
+    "is on the tape": lambda c: settled(c, fd.assemble(1 * fd.dx(c.mesh))),
+    "assign it to a Function": lambda c: column(c.mesh, source=fd.assemble(1 * fd.dx(c.mesh))),
     "used as a plain one": lambda c: settled(c, viscosity=fd.assemble(1 * fd.dx(c.mesh))),
 }
 
