@@ -10,8 +10,14 @@ help: ## List these targets
 demo: ## Consolidate the clay under a strip footing
 	@$(RUN) python3 demos/footing.py $(ARGS)
 
+# The tests under MPI come last and one at a time: beside a busy worker they take ten times as long.
 test: ## Run the tests (ARGS=tests/exact picks some)
-	@$(RUN) --test python3 -m pytest -n $(WORKERS) --dist loadfile $(ARGS)
+ifdef ARGS
+	@$(RUN) --test python3 -m pytest $(ARGS)
+else
+	@$(RUN) --test python3 -m pytest -n $(WORKERS) --dist loadfile -m "parallel[1]"
+	@$(RUN) --test python3 -m pytest -m "not parallel[1]"
+endif
 
 test-all: ## The same, with the slow ones
 	@SLOW_TESTS=1 $(MAKE) --no-print-directory test

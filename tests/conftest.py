@@ -12,12 +12,11 @@ gc.set_threshold(50_000)
 
 # These start first, so that no worker is left to finish a long file alone.
 LONGEST_FILES = """
-    simulation/test_adjoint
-    solvers/test_multigrid simulation/test_features solvers/test_agglomeration test_docs
-    demos/test_demos simulation/test_nonlinear
-    demos/test_paper model/test_axisymmetry model/test_laws model/test_flat_cells
-    solvers/assembled/test_presets solvers/test_stored_levels solvers/test_parallel
-    model/test_edges model/test_conditions simulation/test_pieces model/test_values test_properties
+    simulation/test_adjoint solvers/test_multigrid solvers/test_stored_levels test_docs
+    solvers/test_agglomeration simulation/test_features simulation/test_nonlinear demos/test_demos
+    solvers/test_operators model/test_laws solvers/assembled/test_presets model/test_values
+    model/test_discretisation model/test_axisymmetry model/test_conditions demos/test_paper
+    model/test_bores test_recovery test_properties solvers/test_sweep solvers/assembled/test_vanka
 """.split()
 
 

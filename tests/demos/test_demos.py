@@ -121,6 +121,7 @@ def test_find_lens(run_demo, own_tape):
     assert demo["reduction"] < 0.5 and demo["error"] < 1
 
 
+@pytest.mark.slow
 def test_borehole(run_demo):
     demo = run_demo("borehole")
     isotropic, bedded = (pressures for pressures, _ in demo["results"].values())

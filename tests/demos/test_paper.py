@@ -26,6 +26,7 @@ def test_the_three_local_functions_lie_in_the_kernel():
     assert np.linalg.matrix_rank([function.dat.data_ro for function in functions]) == 3
 
 
+@pytest.mark.slow
 def test_full_quadrature_spoils_local_relaxation_alone():
     def measured(method, quadrature="full", cells=32, cycles=60):
         iteration = factors.TwoGridIteration(study.unit_square(cells), method, quadrature)

@@ -209,6 +209,7 @@ def test_de_leeuw_on_an_unstructured_mesh_that_nobody_refined():
     assert_follows(solver, exact, times, [(0, 0.3), (0.5, 0.6), (1, 0.3)])
 
 
+@pytest.mark.slow
 def test_bedded_rock_under_a_slab_that_leaks_sideways():
     """Each layer has its own uniform strain, and the wall's leakance sets the mean pressure."""
     rock = biot.Material.transversely_isotropic(

@@ -63,7 +63,7 @@ def check_uniform_strain(dim, material, matrix, alpha):
     assert_close(solver.mass_balance().imbalance, np.zeros(1), 1e-8, scale=1)
 
 
-@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_a_uniform_strain_is_exact(dim):
     turn = about_z(0.5) @ UPRIGHT if dim == 2 else Rotation.random(random_state=1).as_matrix()
     matrix, alpha = bedded_matrix(turn), turn * [0.6, 0.6, 0.8] @ turn.T
@@ -134,6 +134,7 @@ def test_turning_mesh_and_material_together_changes_nothing():
     assert_close(*answers)
 
 
+@pytest.mark.slow
 def test_an_axis_that_varies_and_an_isotropic_layer():
     """Simple shear through layers, each of which slides by its own modulus, on Nitsche's walls."""
     mesh = box(2, 2)

@@ -46,16 +46,16 @@ def size_of(solver):
     return fd.assemble((fd.inner(u, u) + 0.1 * fd.inner(w, w) + p * p) * fd.dx(degree=2)) ** 1.5
 
 
-def layered_site(c):
-    """Every kind of control, in two layers, one of them with flat drag."""
+def layered_site(c, is_hard):
+    """Every kind of control, in two layers. A hard site has what takes long to compile too."""
     x, y = fd.SpatialCoordinate(c.mesh)
-    along, across = c.number("k along", 3), c.field("k across", 0.05)
+    along, across = c.number("k along", 3), c.field("k across", 0.05 if is_hard else 2)
     lower = biot.Material(
         youngs_modulus=c.field("E", 1.8),
         poisson_ratio=c.number("nu", 0.25),
-        permeability=fd.as_matrix([[along, 0.1], [0.1, across]]),
+        permeability=fd.as_matrix([[along, 0.1], [0.1, across]]) if is_hard else along * across,
         viscosity=c.number("mu", 1.2),
-        biot_coefficient=c.field("alpha", 0.7, "CG", 1),
+        biot_coefficient=c.field("alpha", 0.7, *("CG", 1) * is_hard),
         biot_modulus=c.number("M", 4),
         density=c.number("rho", 2),
         fluid_density=c.number("rho fluid", 1),
@@ -64,14 +64,15 @@ def layered_site(c):
     bcs = [
         biot.Displacement(c.field("base", (0.02, 0.05), "CG", 1), "base"),
         biot.NormalDisplacement(c.number("wall", 0.05) * y, "left"),
-        biot.TangentialDisplacement((0, c.number("slip", 0.1)), "right"),
         biot.NormalTraction(fd.conditional(y > 0.6, -(c.number("push", 0.8) ** 2), 0), "right"),
         biot.RigidPlate(c.number("plate", 1.5), "top"),
         biot.Leakage(c.number("leakance", 2), c.number("beyond", 0.3), "top"),
         biot.Pressure(c.number("head", 0.4), "base"),
         biot.Flux(c.field("flux", 0.2), "left"),
-        biot.Drain(c.number("drain", 0.2), "wall"),
     ]
+    if is_hard:
+        bcs.append(biot.TangentialDisplacement((0, c.number("slip", 0.1)), "right"))
+        bcs.append(biot.Drain(c.number("drain", 0.2), "wall"))
     return biot.BiotProblem(
         c.mesh,
         {"lower": lower, "upper": upper},
@@ -84,10 +85,13 @@ def layered_site(c):
     )
 
 
-@both_orders
-def test_every_kind_of_control(order):
+sites = pytest.mark.parametrize("is_hard, order", [(False, 1), pytest.param(True, 2, marks=slow)])
+
+
+@sites
+def test_every_kind_of_control(is_hard, order):
     c = Controls(box(2, 1))
-    solver = solver_for(layered_site(c))
+    solver = solver_for(layered_site(c, is_hard))
     solver.set_state(displacement=c.field("u0", (0.1, 0.1), "CG", 1), pressure=c.field("p0", 1.0))
     solver.step(0.05)
     check(size_of(solver), c, order)
@@ -103,35 +107,36 @@ OBSERVATIONS = {
     "total_stress": lambda s: integral(s.total_stress()),
     "darcy_velocity": lambda s: integral(s.darcy_velocity()),
     "normal_displacement": lambda s: s.normal_displacement("top"),
-    "boundary_flow": lambda s: s.boundary_flow(("wall", "top")),
+    "boundary_flow": lambda s: s.boundary_flow(("wall", "top") if s.problem.drains else "top"),
     "force on a clamp": lambda s: s.boundary_force("base")[1],
     "force on a wall": lambda s: sum(s.boundary_force("right") * (1, 2)),
     "pressure": lambda s: s.probe((0.3, 0.35))["pressure"],
-    "pressure on a drain": lambda s: s.probe((0.5, 0.6))["pressure"],
+    "given pressure": lambda s: s.probe((0.6, 0))["pressure"],
     "displacement": lambda s: s.probe((0.3, 0.5))["displacement"][0],
 }
 
 
-def check_observations(mesh, order):
-    c = Controls(mesh)
-    solver = solver_for(layered_site(c), scheme="sdirk2")
+def check_observations(is_hard, order):
+    c = Controls(box(2, 1))
+    solver = solver_for(layered_site(c, is_hard), scheme="sdirk2")
     solver.equilibrate()
     solver.step(0)
     solver.step(0.05)
-    chosen = {name: c[name] for name in ("E", "k across", "drain", "push", "rho fluid")}
+    chosen = {name: c[name] for name in ("E", "k across", "head", "push", "rho fluid")}
+    chosen |= {"drain": c["drain"]} if is_hard else {}
     for value in [observe(solver) ** 3 for observe in OBSERVATIONS.values()]:
         check(value, chosen, order, each=False, size=4e-3)
 
 
-@both_orders
-def test_every_kind_of_observation(order):
-    check_observations(box(2, 1), order)
+@sites
+def test_every_kind_of_observation(is_hard, order):
+    check_observations(is_hard, order)
 
 
 @slow
 @pytest.mark.parallel(3)
 def test_every_kind_of_observation_in_parallel():
-    check_observations(box(2, 1), 2)
+    check_observations(True, 1)
 
 
 def soil_of(c):

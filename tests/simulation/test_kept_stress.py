@@ -69,6 +69,7 @@ def block_between(walls, modulus):
     return biot.BiotSolver(biot.BiotProblem(box(2), material, bcs, gravity=(0, -1)))
 
 
+@pytest.mark.slow
 def test_rough_walls_keep_their_share_of_the_weight_until_they_go(tmp_path):
     modulus, path = fd.Constant(YOUNG), fd.COMM_WORLD.bcast(tmp_path) / "state.h5"
     smooth = biot.Roller(sides(2))

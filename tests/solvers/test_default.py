@@ -15,7 +15,7 @@ from firedrake_biot.solvers import configuration
 from firedrake_biot.solvers.levels.sizes import mesh_level_size
 from firedrake_biot.solvers.operator.layout import Layout
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:Unrecognised pytest")
 
 NO_LINES = {"mg_levels_sweep_lines": False}
 

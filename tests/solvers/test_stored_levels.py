@@ -79,7 +79,15 @@ def assert_solves_like(problem, usual):
 
 
 @pytest.mark.parametrize("poisson_ratio", [0.3, 0.4999])
-@pytest.mark.parametrize("name", ["refined", "unrefined", "flat", "refined 3D", "unrefined 3D"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "refined",
+        "unrefined",
+        "flat",
+        *(pytest.param(each, marks=pytest.mark.slow) for each in ("refined 3D", "unrefined 3D")),
+    ],
+)
 def test_a_solid_stiffened_by_fibres(name, poisson_ratio):
     mesh, material = mesh_named(name), soil(poisson_ratio)
     stiffened = reinforced(material, mesh.geometric_dimension)

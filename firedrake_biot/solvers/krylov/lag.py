@@ -7,6 +7,7 @@ from firedrake.petsc import PETSc
 
 FREE_RANGE = 1.25  # within this factor of dt, a set-up is as good as new
 WIDEST_RANGE = 4.0
+_LEAP = 2.5  # beyond this in one step, earlier solutions help little and the root is too hopeful
 _GRADUAL = 2.0  # dt that keeps rising by less than this is expected to go on so
 
 
@@ -43,7 +44,8 @@ class Lag:
     def is_due(self, dt: float, decades: float) -> bool:
         """Say whether to set up for a solve that must gain some decades."""
         expected = self._rate * (1 + decades) * (self._slowing(dt) - 1)
-        return expected > 0 and self._waste + expected > self._cost
+        has_leapt = spread(dt, self._last_dt) > _LEAP
+        return expected > 0 and (has_leapt or self._waste + expected > self._cost)
 
     def aim(self, dt: float) -> float:
         """The step to set up for. While dt grows, it is halfway to the next set-up."""
