@@ -24,7 +24,8 @@ def run_demo(tmp_path, monkeypatch):
     return run
 
 
-def test_footing(run_demo, tmp_path):
+def test_footing(run_demo, tmp_path, command_line):
+    command_line(biot_mg_lag=1.25)  # by default, a step may take more iterations to save a set-up
     demo = run_demo("footing", "-unrelated_option", "1")
     assert (np.diff(demo["settled"]) > 0).all() and demo["iterations"].max() <= 10
     solver = demo["solver"]

@@ -108,7 +108,7 @@ OBSERVATIONS = {
     "darcy_velocity": lambda s: integral(s.darcy_velocity()),
     "normal_displacement": lambda s: s.normal_displacement("top"),
     "boundary_flow": lambda s: s.boundary_flow(("wall", "top") if s.problem.drains else "top"),
-    "force on a clamp": lambda s: s.boundary_force("base")[1],
+    "force on a clamp": lambda s: sum(s.boundary_force("base")),
     "force on a wall": lambda s: sum(s.boundary_force("right") * (1, 2)),
     "pressure": lambda s: s.probe((0.3, 0.35))["pressure"],
     "given pressure": lambda s: s.probe((0.6, 0))["pressure"],
@@ -124,8 +124,10 @@ def check_observations(is_hard, order):
     solver.step(0.05)
     chosen = {name: c[name] for name in ("E", "k across", "head", "push", "rho fluid")}
     chosen |= {"drain": c["drain"]} if is_hard else {}
-    for value in [observe(solver) ** 3 for observe in OBSERVATIONS.values()]:
-        check(value, chosen, order, each=False, size=4e-3)
+    values = {name: observe(solver) ** 3 for name, observe in OBSERVATIONS.items()}
+    for name, value in values.items():
+        print(name)
+        check(value, chosen, order, each=False, size=[4e-4, 4e-3][order - 1])
 
 
 @sites
