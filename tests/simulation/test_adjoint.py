@@ -356,6 +356,37 @@ def test_a_write_behind_the_tape_is_noticed_and_replayed():
     check(solver.normal_displacement("top"), {"k": c["k"]}, 1)
 
 
+@pytest.mark.parametrize("how", ["a write", "a step"])
+def test_a_state_that_changed_off_the_tape_is_replayed(how):
+    c = Controls(box(2, 2))
+    solver = settled(c)
+    if how == "a write":
+        solver.displacement.dat.data[:] *= 2
+        with pytest.warns(UserWarning, match="displacement has other values than the tape"):
+            solver.step(0.01)
+    else:
+        with stop_annotating():
+            solver.step(0.01)
+        solver.step(0.01)
+    check(solver.normal_displacement("top"), {"k": c["k"]}, 1)
+
+
+def test_the_tape_holds_one_state_for_each_step(tape):
+    def coefficients_held():
+        variables = {each for block in tape.get_blocks() for each in block.get_outputs()}
+        saved = [each.checkpoint for each in variables if isinstance(each.checkpoint, fd.Function)]
+        return sum(each.function_space().dim() for each in saved)
+
+    solver = settled(Controls(box(2, 2)))
+    counts = []
+    for _ in range(2):
+        solver.step(0.01)
+        solver.normal_displacement("top")
+        counts.append(coefficients_held())
+    state, shown = biot.function_space(solver.problem.mesh), solver.pressure.function_space()
+    assert counts[1] - counts[0] == state.dim() + shown.dim()
+
+
 def test_the_first_pressure_can_be_a_control_but_no_later_one():
     c = Controls(box(2, 2))
     solver = solver_for(column(c.mesh, 0.0, soil_of(c)))

@@ -14,7 +14,7 @@ from firedrake_biot.errors import InputError
 from firedrake_biot.model.values import Variable
 from firedrake_biot.simulation.adjoint.graph import Derivative, Results, Vectors
 from firedrake_biot.simulation.adjoint.workspace import Setting, Workspace
-from firedrake_biot.simulation.constraints.arithmetic import coefficients_of, fill
+from firedrake_biot.simulation.constraints.arithmetic import coefficients_of
 
 Result: TypeAlias = Function | Sequence[AdjFloat]
 _NO_CONTROL = (
@@ -31,8 +31,9 @@ class Call:
     ----------
     inputs
         The variables on the tape, each with the one that takes its value in the workspace.
+        A state is one mixed Function, because the tape would save all of it for each of its parts.
     compute
-        Gives the coefficients of each result.
+        Gives the coefficients of each result. A state counts as three, here and in a derivative.
     fixed
         Those of the inputs, or other things on the tape, that have no derivative, each with why.
     solves_for
@@ -106,9 +107,10 @@ class CallBlock(Block):
     def evaluate_adj_component(
         self, inputs: Any, adj_inputs: Any, variable: BlockVariable, index: int, prepared: Vectors
     ) -> Cofunction | None:
-        if (weight := prepared.get(self._targets[index])) is None:
+        weights = [prepared.get(part) for part in _parts(self._targets[index])]
+        if all(weight is None for weight in weights):
             return None
-        return _filled(Cofunction(variable.output.function_space().dual()), weight)
+        return _filled(Cofunction(variable.output.function_space().dual()), weights)
 
     def prepare_evaluate_hessian(
         self, inputs: list[Any], hessian_inputs: Any, adj_inputs: Any, relevant: Any
@@ -117,7 +119,7 @@ class CallBlock(Block):
         changes = self._changes()
         for target, output in zip(self._call.solves_for, self.get_outputs(), strict=False):
             if output.tlm_value is not None:
-                changes[target] = coefficients_of(output.tlm_value)
+                changes |= _by_part(target, output.tlm_value)
         with self._derivative(inputs) as derivative:
             return derivative.pull_twice(weights, seconds, changes, self._wanted(relevant))
 
@@ -160,25 +162,26 @@ class CallBlock(Block):
 
     def _wanted(self, relevant: Sequence[tuple[int, BlockVariable]]) -> list[Function]:
         targets = (self._targets[index] for index, _ in relevant if self._causes[index] is None)
-        return [target for target in targets if target is not None]
+        return [part for target in targets if target is not None for part in _parts(target)]
 
     def _changes(self) -> Vectors:
-        return {
-            target: coefficients_of(variable.tlm_value)
-            for target, variable in zip(self._targets, self.get_dependencies(), strict=True)
-            if variable.tlm_value is not None and isinstance(target, Function)
-        }
+        changes: Vectors = {}
+        for target, variable in zip(self._targets, self.get_dependencies(), strict=True):
+            if variable.tlm_value is not None and isinstance(target, Function):
+                changes |= _by_part(target, variable.tlm_value)
+        return changes
 
     def _as_results(self, weights: Sequence[Any]) -> Results:
         """Gather a weight on each output into an array for each result."""
         results: list[np.ndarray | None] = []
         for index, group in enumerate(self._groups):
+            first = self.get_outputs()[group.start].output
             if all(weight is None for weight in weights[group]):
-                results.append(None)
+                results += [None] * len(_parts(first))
             elif index in self._call.opaque:
                 raise InputError(self._call.opaque[index])
-            elif isinstance(self.get_outputs()[group.start].output, Function):
-                results.append(coefficients_of(weights[group.start]))
+            elif isinstance(first, Function):
+                results += _by_part(first, weights[group.start]).values()
             else:
                 results.append(np.array([weight or 0.0 for weight in weights[group]]))
         return results
@@ -186,17 +189,33 @@ class CallBlock(Block):
     def _as_outputs(self, results: Results) -> list[Any]:
         """The reverse, for values and their changes."""
         outputs: list[Any] = []
-        for group, values in zip(self._groups, results, strict=True):
+        remaining = iter(results)
+        for group in self._groups:
             if isinstance(first := self.get_outputs()[group.start].output, Function):
-                function = Function(first.function_space())
-                outputs.append(function if values is None else _filled(function, values))
+                parts = [next(remaining) for _ in _parts(first)]
+                outputs.append(_filled(Function(first.function_space()), parts))
             else:
+                values = next(remaining)
                 outputs += map(
                     AdjFloat, [0] * (group.stop - group.start) if values is None else values
                 )
         return outputs
 
 
-def _filled(function: Any, values: np.ndarray) -> Any:
-    fill(function, values)
+def _parts(variable: Any) -> Sequence[Any]:
+    """The fields of a mixed Function, or else the variable itself."""
+    if isinstance(variable, Function) and len(variable.dat) > 1:
+        return variable.subfunctions
+    return [variable]
+
+
+def _by_part(field: Function, values: Function | Cofunction) -> Vectors:
+    pairs = zip(_parts(field), values.dat, strict=True)
+    return {part: each.data_ro.flatten() for part, each in pairs}
+
+
+def _filled(function: Any, parts: Results) -> Any:
+    for dat, values in zip(function.dat, parts, strict=True):
+        if values is not None:
+            dat.data_wo[...] = values.reshape(dat.data_ro.shape)
     return function

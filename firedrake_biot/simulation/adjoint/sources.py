@@ -81,15 +81,19 @@ def _outside_conditions(expressions: Iterable[Expr]) -> set[Expr]:
     return seen
 
 
-def notice_changes(variables: Sequence[Variable], comm: MPI.Comm) -> None:
-    """Bring the tape up to date with values that were written behind its back."""
-    differs = np.array([_differs_from_tape(variable) for variable in variables])
-    comm.Allreduce(MPI.IN_PLACE, differs, MPI.LOR)
+def notice_changes(variables: Sequence[Variable], state: Function) -> None:
+    """Bring the tape up to date with values that were written behind its back.
+
+    Some may be fields of the mixed `state`, which the tape holds as a whole.
+    """
+    differs = np.array([_differs_from_tape(variable, state) for variable in variables])
+    state.comm.Allreduce(MPI.IN_PLACE, differs, MPI.LOR)
     for variable in compress(variables, differs):
-        if variable.block_variable not in _on_tape():
-            variable.block_variable.save_output()
+        held = state if variable in state.subfunctions else variable
+        if held.block_variable not in _on_tape():
+            held.block_variable.save_output()
             continue
-        variable.create_block_variable()
+        held.create_block_variable()
         if isinstance(variable, Function):
             warnings.warn(
                 f"{variable.name()} has other values than the tape holds for it. From here on it "
@@ -99,8 +103,11 @@ def notice_changes(variables: Sequence[Variable], comm: MPI.Comm) -> None:
             )
 
 
-def _differs_from_tape(variable: Variable) -> bool:
+def _differs_from_tape(variable: Variable, state: Function) -> bool:
     saved = variable.block_variable.checkpoint
+    if variable in state.subfunctions:
+        whole, position = state.block_variable.checkpoint, state.subfunctions.index(variable)
+        saved = whole.subfunctions[position] if isinstance(whole, Function) else None
     is_at_hand = isinstance(saved, Function | Constant)
     return is_at_hand and not np.array_equal(coefficients_of(saved), coefficients_of(variable))
 

@@ -85,19 +85,18 @@ class Taping(Witness):
             yield
 
     def solved(self, solve: Solve, result: Function) -> None:
-        work, slots = self._workspace, self._workspace.slots
-        stage = slots.stage.subfunctions
-        inputs = dict(zip(slots.now, slots.before, strict=True))
-        inputs |= {field: field for field in stage if solve.beyond}
+        work, unknowns = self._workspace, self._state.unknowns
+        stage = work.slots.stage
+        inputs = {unknowns: self._stepper.previous} | ({stage: stage} if solve.beyond else {})
         call = self._call(
             "solve",
             Setting(solve.problem, solve.moment, self._has_kept),
             _as_arrays(partial(work.solve, solve)),
             partial(work.of_solve, solve),
             inputs,
-            solves_for=slots.now,
+            solves_for=[unknowns],
         )
-        self._wait(call, stage if solve.is_stage else slots.now, result.subfunctions)
+        self._wait(call, [stage if solve.is_stage else unknowns], [result])
 
     def finished(self, problem: BiotProblem, moment: Moment) -> None:
         work, response = self._workspace, self._state.response
@@ -139,7 +138,7 @@ class Taping(Witness):
         call = self._call(
             "set_state", self._setting(), _as_arrays(assign), differentiate, more=given
         )
-        self._wait(call, work.slots.now, work.slots.now)
+        self._wait(call, [state.unknowns], [state.unknowns])
 
     def observe(self, name: str, compute: Callable[..., Any], *arguments: Any) -> Any:
         """Return what a method of the solver does, on the tape: see `Observations`."""
@@ -184,8 +183,8 @@ class Taping(Witness):
         return Sources(self._problem, data_of(self._problem, self._state.unknowns.function_space()))
 
     def _fields_of_state(self) -> list[Function]:
-        slots = self._workspace.slots
-        return [*slots.now, self._state.pressure.function, *slots.of_past(self._has_kept)]
+        past = self._workspace.slots.of_past(self._has_kept)
+        return [self._state.unknowns, self._state.pressure.function, *past]
 
     def _setting(self) -> Setting:
         return Setting(self._problem, self._state.moment, self._has_kept)
@@ -203,7 +202,7 @@ class Taping(Witness):
         """A call that reads the problem's data, the past, and the state unless given `inputs`."""
         slots, sources = self._workspace.slots, [self._sources, *filter(None, [more])]
         shown = self._state.pressure.function
-        read = [*(() if inputs else slots.now), *slots.of_past(setting.has_kept)]
+        read = [*(() if inputs else [self._state.unknowns]), *slots.of_past(setting.has_kept)]
         read += [variable for each in sources for variable in each.variables]
         fixed = {key: cause for each in sources for key, cause in each.fixed.items()}
         if self._showing is not None and self._showing.get_outputs()[0].output is shown:
@@ -242,16 +241,11 @@ class Taping(Witness):
     def _add_waiting(self, start: Mapping[Function, np.ndarray]) -> None:
         """Go through the states again, so that the tape can save each."""
         state = self._state
-        end = {
-            field: coefficients_of(field)
-            for field in (*self._workspace.slots.now, state.pressure.function)
-        }
+        end = {field: coefficients_of(field) for field in (state.unknowns, state.pressure.function)}
         if self._waiting:
             _fill_all(start)
             for call, results in self._waiting:
-                notice_changes(
-                    [each for each in call.inputs if each not in start], self._problem.mesh.comm
-                )
+                notice_changes([each for each in call.inputs if each not in start], state.unknowns)
                 block = CallBlock(self._workspace, call)
                 _fill_all(results)
                 block.add_results(list(results))
@@ -266,13 +260,13 @@ class Taping(Witness):
 
     def _catch_up(self) -> None:
         """Let the tape see what has happened to the state and the data since the last call."""
-        state, slots, comm = self._state, self._workspace.slots, self._problem.mesh.comm
+        state, slots = self._state, self._workspace.slots
         self._has_kept, self._arguments = state.kept is not None, {}
         slots.read_past()
         state.pressure.take_changes()
-        shown, unknown = state.pressure.function, slots.now[2]
-        others = [field for field in self._fields_of_state() if field is not unknown]
-        notice_changes([*others, *self._sources.variables], comm)
+        shown = state.pressure.function
+        fields = [state.displacement, state.flux, shown, *slots.of_past(self._has_kept)]
+        notice_changes([*fields, *self._sources.variables], state.unknowns)
         block = self._showing
         tied = [] if block is None else [*block.get_dependencies(), *block.get_outputs()]
         if shown.block_variable not in tied or block not in reversed(
