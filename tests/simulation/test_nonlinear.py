@@ -6,10 +6,12 @@ import firedrake as fd
 import numpy as np
 import pytest
 from checks import difference, most_iterations
+from firedrake.petsc import PETSc
 from ground import ROCK, SOIL, assert_close, box, column, confined, new_box
 from scipy.optimize import brentq
 
 import firedrake_biot as biot
+from firedrake_biot.simulation.stepping.newton import _CircleBreaker
 
 LEFT, RIGHT, BASE, TOP = 1, 2, 3, 4
 CLAY = {
@@ -175,6 +177,27 @@ def test_newton_converges_quadratically_as_the_permeability_changes_100_fold():
     norms = solver.snes.getConvergenceHistory()[0]
     drops = np.log(norms[1:] / norms[:-1])
     assert norms[-1] < 1e-8 * norms[0] and drops[-2] < 1.7 * drops[-3]
+
+
+def test_newton_stops_circling_long_before_its_limit():
+    """From 0, full steps on x³ - 2x + 2 go to 1 and back for ever."""
+
+    def residual(snes, x, f):
+        f.array_w[:] = x.array_r**3 - 2 * x.array_r + 2
+
+    def jacobian(snes, x, J, P):
+        J[0, 0] = 3 * x.array_r[0] ** 2 - 2
+        J.assemble()
+
+    matrix = PETSc.Mat().createDense(1, comm=PETSc.COMM_SELF)
+    x, f = matrix.createVecs()
+    snes = PETSc.SNES().create(comm=PETSc.COMM_SELF)
+    snes.setFunction(residual, f)
+    snes.setJacobian(jacobian, matrix)
+    snes.getLineSearch().setType("none")
+    snes.setMonitor(_CircleBreaker())
+    snes.solve(None, x)
+    assert snes.reason == snes.ConvergedReason.DIVERGED_LOCAL_MIN and snes.its < 12
 
 
 def busy_site(mesh, lower, upper):

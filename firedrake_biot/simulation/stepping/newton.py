@@ -32,6 +32,7 @@ from firedrake_biot.solvers.refusals import explained, suspects
 # In units of the rounding error of the residual: where to stop, and what to accept if it stalls.
 _CONVERGED, _ACCEPTABLE = 4, 1e3
 _LIFTING_TOLERANCE = 1e-5
+_PATIENCE = 8  # iterations with no new least residual, after which Newton's method is circling
 
 
 class NewtonError(ConvergenceError):
@@ -91,6 +92,18 @@ class _Callbacks:
     def view(self, petsc_object: PETSc.PC | PETSc.Mat, viewer: PETSc.Viewer) -> None:
         if isinstance(petsc_object, PETSc.PC):
             self._newton.pc.view(viewer)
+
+
+class _CircleBreaker:
+    """A monitor that stops Newton's method once it has ceased to gain."""
+
+    _least, _reached_at = np.inf, 0
+
+    def __call__(self, snes: PETSc.SNES, iteration: int, norm: float) -> None:
+        if iteration == 0 or norm < self._least:
+            self._least, self._reached_at = norm, iteration
+        elif iteration - self._reached_at >= _PATIENCE and not snes.reason:
+            snes.reason = PETSc.SNES.ConvergedReason.DIVERGED_LOCAL_MIN
 
 
 class Newton:
@@ -196,6 +209,9 @@ class Newton:
         self._x, self._rhs, self._solution = (jacobian.createVecLeft() for _ in range(3))
         self.snes.setFunction(callbacks.residual, jacobian.createVecLeft())
         self.snes.setJacobian(callbacks.jacobian, jacobian)
+        self._may_retry = not any(key.startswith("snes_linesearch") for key in options.changed)
+        if self._may_retry:
+            self.snes.setMonitor(_CircleBreaker())
         with explained(prefix, options):
             self._manager.set_from_options(self.snes)
         self.pc, scaled = self.ksp.getPC(), PETSc.PC().createPython(callbacks, comm=comm)
@@ -245,7 +261,7 @@ class Newton:
     def _converges_strictly(self) -> bool:
         """Try again, with no step raising the residual. That is slower, but never circles."""
         options, key = self._options, "snes_linesearch_alpha"
-        if self._stalled or any(each.startswith("snes_linesearch") for each in options.changed):
+        if self._stalled or not self._may_retry:
             return False
         self._configure(replace(options, parameters=options.parameters | {key: 1e-4}))
         return self._converges()
