@@ -65,7 +65,7 @@ class NewtonWithMumps:
                 "snes_linesearch_type": "basic",
                 "snes_rtol": 0,
                 "snes_stol": 1e-4,
-                "snes_divergence_tolerance": -1,
+                "snes_divergence_tolerance": 1e30,
                 "mat_type": "aij",
                 "ksp_type": "preonly",
                 "pc_type": "lu",
