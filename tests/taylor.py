@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from firedrake.adjoint import Control, ReducedFunctional, pause_annotation
 
+NOISE = 3e-10  # of a functional: some tens of times what solves to 1e-12 leave in it
+
 
 class Controls(dict):
     """Functions by name, which it makes."""
@@ -32,6 +34,12 @@ def check(functional, controls, order, each=True, size=1e-2):
     value = reduced(start)
     assert value == pytest.approx(functional, rel=1e-8)
     gradient, found = reduced.derivative(), {}
+
+    def remainders(directions, terms, step):
+        moved = [a._ad_add(b._ad_mul(step)) for a, b in zip(start, directions, strict=True)]
+        series = np.cumsum([term * step**power for power, term in enumerate(terms, 1)])
+        return abs(float(reduced(moved)) - value - series)
+
     for chosen in controls if each else ["all"]:
         sizes = [size * (chosen in (name, "all")) for name in controls]
         directions = list(map(_direction, start, sizes))
@@ -45,12 +53,11 @@ def check(functional, controls, order, each=True, size=1e-2):
             reduced(start), part.derivative()
             assert part.tlm(list(some.values())) == pytest.approx(slope, rel=1e-6)
             terms.append(_along(part.hessian(list(some.values())), some.values()) / 2)
-        remainders = []
-        for step in (1, 0.5):
-            moved = [a._ad_add(b._ad_mul(step)) for a, b in zip(start, directions, strict=True)]
-            series = np.cumsum([term * step**power for power, term in enumerate(terms, 1)])
-            remainders.append(abs(float(reduced(moved)) - value - series))
-        found[chosen] = np.log2(np.divide(*remainders))
+        for step in (1, 4, 16, 64):  # a weak control needs a long one to rise above the noise
+            far, near = (remainders(directions, terms, each) for each in (step, step / 2))
+            if near[-1] > NOISE * abs(value):
+                break
+        found[chosen] = np.log2(far / near)
     reduced(start)
     least = [1.9, 2.9][:order]
     assert all((orders > least).all() for orders in found.values()), found

@@ -318,9 +318,10 @@ def test_a_stock_solver_on_our_forms(order):
         biot.bilinear_form(Z, problem.material, 0.05),
         biot.linear_form(Z, problem, 0.05, previous),
     )
+    options = {"ksp_rtol": 1e-12} | ({"mat_type": "aij"} if order == 2 else {})
     solver = fd.LinearVariationalSolver(
         fd.LinearVariationalProblem(*forms, state, bcs=biot.dirichlet_bcs(Z, problem)),
-        solver_parameters=biot.solver_parameters("multigrid") | {"ksp_rtol": 1e-12},
+        solver_parameters=biot.solver_parameters("multigrid") | options,
     )
     for _ in range(2):
         solver.solve()
