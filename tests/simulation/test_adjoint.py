@@ -20,6 +20,7 @@ from pyadjoint import Tape, set_working_tape
 from taylor import Controls, check
 
 import firedrake_biot as biot
+from firedrake_biot.model.conditions import Condition
 
 both_orders = pytest.mark.parametrize("order", [1, pytest.param(2, marks=pytest.mark.slow)])
 slow = pytest.mark.slow
@@ -429,7 +430,26 @@ def with_a_hidden_rate(c):
     return biot.linear_form(Z, problem, 1, fd.Function(Z))
 
 
+class Swirl(Condition):
+    """A traction at right angles to the displacement."""
+
+    governs, needs_solver = frozenset(), True
+
+    def operator(self, problem, trial, test, dt):
+        turned = self.expression(problem.mesh) * fd.perp(trial[0])
+        return fd.dot(turned, test[0]) * self.measure(problem.mesh)
+
+
+def with_a_swirl(c):
+    bcs = [biot.Displacement((0, 0), "base"), biot.NormalTraction(-1, "top"), Swirl(0.1, "left")]
+    problem = biot.BiotProblem(c.mesh, biot.Material(**soil_of(c)), bcs)
+    solver = biot.BiotSolver(problem)
+    solver.step(0.01)
+    return solver.normal_displacement("top"), c["k"]
+
+
 REFUSED = {
+    "not symmetric": with_a_swirl,
     "Constant has no derivative": by_a_constant,
     "only decides a condition": by_an_edge,
     "sets a time or a step": by_a_step,

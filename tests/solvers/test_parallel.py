@@ -76,7 +76,13 @@ def check_that_earlier_steps_help_as_much(coarse):
     assert counts[0][-1] <= counts[0][1] - 3
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.slow
+@pytest.mark.parallel(2)
+def test_the_serial_answer_on_two_ranks():
+    test_the_serial_answer_in_nearly_as_few_iterations()
+
+
+@pytest.mark.parallel(3)
 def test_the_serial_answer_in_nearly_as_few_iterations():
     for coarse, refinements, width, sealed in CASES:
         parallel, serial = (

@@ -201,13 +201,17 @@ class Equations:
 
     def is_symmetric(self) -> bool:
         """Say whether the operator is, as a user's own condition need not be."""
-        roots, comm = self._unconstrained.operator().diagonal ** 0.5, self.state.comm
-        vectors = np.random.default_rng(comm.rank).normal(size=(2, len(roots)))
-        vectors, images = vectors / np.where(roots > 0, roots, np.inf), []
-        for vector in vectors:
-            fill(state := Function(self.state.function_space()), vector)
+        diagonal, comm = self._unconstrained.operator().diagonal, self.state.comm
+        roots = np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+        state, vectors, images = Function(self.state.function_space()), [], []
+        for noise in np.random.default_rng(comm.rank).normal(size=(2, len(roots))):
+            fill(state, noise / roots)
+            for bc in self._strong_bcs:
+                if bc.function_space_index() == 1:  # a drain's rows hold only rounding errors
+                    bc.zero(state)
+            vectors.append(coefficients_of(state))
             images.append(coefficients_of(self.action(state)))
-        products = vectors[::-1] * images
+        products = np.multiply(vectors[::-1], images)
         first, second, size = comm.allreduce(np.array([*products.sum(axis=1), abs(products).sum()]))
         return bool(abs(first - second) <= 1e-12 * size)
 

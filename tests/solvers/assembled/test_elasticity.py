@@ -37,7 +37,7 @@ def check_a_clamped_block(dim, limit):
         assert coefficient_difference(states[:1], states[1:]) < 1e-6
 
 
-@pytest.mark.parametrize("dim, limit", [(2, 16), (3, 33)])
+@pytest.mark.parametrize("dim, limit", [(2, 16), pytest.param(3, 33, marks=pytest.mark.slow)])
 def test_iterations_stay_low_as_the_solid_becomes_incompressible(dim, limit):
     check_a_clamped_block(dim, limit)
 

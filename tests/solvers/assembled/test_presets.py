@@ -38,7 +38,7 @@ def direct(problem):
     return solved(problem, "direct", HOUR)
 
 
-@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_presets_agree_with_direct_in_si_units(dim):
     problem = footing(small_mesh(dim), clay())
     direct = solved(problem, "direct", HOUR)

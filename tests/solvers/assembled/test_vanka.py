@@ -35,7 +35,7 @@ def unstructured_footing(dim):
     return footing(mesh, soil(0.49, 1e-6, 1e6))
 
 
-@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("rollers", [False, True])
 def test_the_compiled_sweep_gives_the_displacement_and_flux_of_pcpatch(dim, rollers):
     problem = unstructured_footing(dim)
