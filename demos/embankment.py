@@ -1,7 +1,8 @@
 """An embankment, built in three stages on soft clay.
 
 The clay stiffens and tightens as it consolidates. A linear clay with the stiffness and the
-permeability that this one starts with settles far too much, and needs no longer for each stage.
+permeability that this one starts with settles nearly twice as much. Their pressures are alike,
+because the stiffening and the tightening nearly cancel in the rate of consolidation.
 The fill acts as a pressure on the ground. The clay never fails here, so check stability elsewhere.
 """
 
