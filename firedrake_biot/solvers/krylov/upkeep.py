@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from math import log10
 
+from firedrake_biot.solvers.krylov.lag import FREE_RANGE, spread
+
 _SET_UP_COST = 15  # about, in iterations
-_DT_RANGE = 1.25
 
 
 class Upkeep:
@@ -33,5 +34,5 @@ class Upkeep:
 
     def is_due(self, dt: float) -> bool:
         """Say whether to set up for the next solve."""
-        fits = self.has_set_up and self._dt / _DT_RANGE <= dt <= self._dt * _DT_RANGE
+        fits = self.has_set_up and spread(dt, self._dt) <= FREE_RANGE
         return not fits or self._waste > _SET_UP_COST
