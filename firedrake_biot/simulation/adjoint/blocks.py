@@ -37,7 +37,7 @@ class Call:
     fixed
         Those of the inputs, or other things on the tape, that have no derivative, each with why.
     solves_for
-        The fields that take the values of the results, for a derivative that needs them.
+        The state that takes the value of the one result, for a derivative that needs it.
     opaque
         The positions of the results that have no derivative, each with why.
     no_control
@@ -50,7 +50,7 @@ class Call:
     compute: Callable[[], Sequence[np.ndarray]]
     differentiate: Callable[[], Derivative]
     fixed: Mapping[Any, str] = field(default_factory=dict)
-    solves_for: Sequence[Function] = ()
+    solves_for: Function | None = None
     opaque: Mapping[int, str] = field(default_factory=dict)
     no_control: Function | None = None
 
@@ -117,9 +117,9 @@ class CallBlock(Block):
     ) -> Vectors:
         weights, seconds = self._as_results(adj_inputs), self._as_results(hessian_inputs)
         changes = self._changes()
-        for target, output in zip(self._call.solves_for, self.get_outputs(), strict=False):
-            if output.tlm_value is not None:
-                changes |= _by_part(target, output.tlm_value)
+        state, change = self._call.solves_for, self.get_outputs()[0].tlm_value
+        if state is not None and change is not None:
+            changes |= _by_part(state, change)
         with self._derivative(inputs) as derivative:
             return derivative.pull_twice(weights, seconds, changes, self._wanted(relevant))
 
@@ -136,19 +136,15 @@ class CallBlock(Block):
         return self.evaluate_adj_component(inputs, adj_inputs, variable, index, prepared)
 
     @contextmanager
-    def _lent(self, inputs: Sequence[Any], results: Sequence[Function] = ()) -> Iterator[None]:
+    def _lent(self, inputs: Sequence[Any], solved: Function | None = None) -> Iterator[None]:
         dependencies = zip(self.get_dependencies(), self._targets, self._causes, strict=True)
         for variable, target, cause in dependencies:
             if variable.is_control and target is None:
                 raise InputError(cause or _NO_CONTROL)
-        pairs = [
-            *zip(self._targets, inputs, strict=True),
-            *(
-                (target, each.saved_output)
-                for target, each in zip(results, self.get_outputs(), strict=False)
-            ),
-        ]
+        pairs = zip(self._targets, inputs, strict=True)
         values = {target: coefficients_of(each) for target, each in pairs if target is not None}
+        if solved is not None:
+            values[solved] = coefficients_of(self.get_outputs()[0].saved_output)
         with self._workspace.lent(self._call.setting, values):
             yield
 
@@ -199,6 +195,7 @@ class CallBlock(Block):
                 outputs += map(
                     AdjFloat, [0] * (group.stop - group.start) if values is None else values
                 )
+        assert not list(remaining), "more results than outputs"
         return outputs
 
 

@@ -94,7 +94,7 @@ class Taping(Witness):
             _as_arrays(partial(work.solve, solve)),
             partial(work.of_solve, solve),
             inputs,
-            solves_for=[unknowns],
+            solves_for=unknowns,
         )
         self._wait(call, [stage if solve.is_stage else unknowns], [result])
 

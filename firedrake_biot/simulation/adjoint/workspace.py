@@ -48,7 +48,8 @@ class Workspace:
         """Give some fields other values for a while, and leave the solver as it was."""
         state, slots = self.state, self.slots
         shown = coefficients_of(state.pressure.function), state.pressure.as_shown.copy()
-        borrowed = {*values, *slots.now, *slots.before, state.problem.time, *state.problem.tables}
+        states = state.unknowns, self._stepper.previous
+        borrowed = {*values, *states, state.problem.time, *state.problem.tables}
         own_values = {variable: coefficients_of(variable) for variable in borrowed}
         own_past = state.moment, state.kept, state.memory
         try:
