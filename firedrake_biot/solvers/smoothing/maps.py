@@ -11,7 +11,8 @@ PRECISIONS = ("auto", "half", "single", "double")
 # Beyond these, single precision costs iterations: the condition of a star, and lambda / G.
 CONDITION_LIMIT, LAME_LIMIT = 2e7, 20
 # The cycle on a mesh that nobody refined gains less in an iteration, and so hides more rounding.
-UNREFINED_CONDITION_LIMITS = {2: 1e11, 3: 5e9}
+# In 3D, half precision takes a fifth more iterations at the limit, and stalls at ten times it.
+UNREFINED_CONDITION_LIMITS = {2: 1e11, 3: 1.5e10}
 CACHE_BYTES = 2**24  # maps that are larger than this stream from memory
 
 
