@@ -23,7 +23,7 @@ test-all: ## The same, with the slow ones
 	@SLOW_TESTS=1 $(MAKE) --no-print-directory test
 
 SANITIZERS := -O1 -g -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all
-KERNEL_TESTS := $(addprefix tests/solvers/test_,kernel_calls.py operators.py sweep.py transfer.py stored_levels.py)
+KERNEL_TESTS := $(addprefix tests/solvers/test_,kernel_calls.py operators.py sweep.py lines.py transfer.py stored_levels.py)
 
 # Python is not instrumented, so the sanitizer's library must come first. It reports on stderr.
 # Open MPI's hooks on the allocator would crash under it.

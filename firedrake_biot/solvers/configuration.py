@@ -24,7 +24,7 @@ from firedrake_biot.solvers.presets import Parameters, solver_parameters
 # it 1.5 times as long, since steps that reuse the factors are cheap. But there its first step is 3
 # times as quick, a step with a new dt is quicker too, and the factors take gigabytes.
 _MULTIGRID_FROM = {2: 1_000_000, 3: 40_000}
-# In 2D, lines on flat cells make a step ten times as dear, and then the factors win at any size.
+# In 2D, cells that are flat, in shape or in resistance, make a step dearer than a factorisation.
 _MOST_FLAT_CELLS = 0.25
 # By dimension: some unknowns, MUMPS's peak bytes for each at that size, and the power of the size
 # with which those grow under nested dissection.

@@ -11,6 +11,8 @@ from ground import ROCK, SOIL, box, cell_centres, new_box, sides
 from scipy.sparse import diags_array
 
 import firedrake_biot as biot
+from benchmarks.footing import footing, soil
+from benchmarks.physics import CONCRETE, ground, make_mesh
 from benchmarks.sample_meshes import (
     HOLE,
     SEAM_BASE,
@@ -177,6 +179,29 @@ def test_several_pieces():
     assert_solves(biot.BiotProblem(shared_mesh(2, has_seam=False), biot.Material(**SOIL), bcs), 18)
 
 
+def flat_layers(dim):
+    """Warped layers of cells 12 times as wide as high."""
+    shape = (24, 72, 4, 1) if dim == 2 else (5, 5, 15, 4, 4, 1)
+    make = fd.RectangleMesh if dim == 2 else fd.BoxMesh
+    mesh = make(*shape, distribution_parameters=VERTEX_OVERLAP)
+    points = mesh.coordinates.dat.data
+    points[:, -1] *= 1 + 0.2 * np.sin(1.5 * points[:, 0])
+    return footing(mesh, soil(0.45, 1e-8, youngs_modulus=2e7), width=4)
+
+
+@pytest.mark.parametrize("dim, limit", [(2, 19), (3, 14)])
+def test_layers_of_flat_cells(dim, limit):
+    assert_solves(flat_layers(dim), limit)
+
+
+def test_a_jagged_slab_costs_few_iterations():
+    mesh = make_mesh(3, 8, 0, grading=None)
+    materials = (ground(), {"slab": CONCRETE, "ground": ground()})
+    bcs = footing(mesh, ground()).bcs
+    plain, slab = (solved(biot.BiotProblem(mesh, each, bcs), MULTIGRID) for each in materials)
+    assert slab.iterations <= 1.5 * plain.iterations
+
+
 def without_hierarchy(mesh):
     (plain,) = biot.mesh_hierarchy(mesh, 0)  # a copy
     assert len(mesh_levels(plain)) == 1
@@ -230,6 +255,7 @@ def test_in_parallel():
     assert_solves(layered(3, "uniform"), 9)
     assert_solves(posed(2, "drain"), 10)
     assert_solves(posed(2, "floating"), 16)
+    assert_solves(flat_layers(2), 18)
     test_a_hierarchy_goes_on_below_its_coarsest_mesh(2, 10)
     check_ranks_with_few_cells_or_none()
 

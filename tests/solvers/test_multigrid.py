@@ -83,9 +83,9 @@ HARD_COUNTS = {
     "easy flow sideways, unstructured": {2: (6, 9), 3: (6, 11)},
     "flat cells, 10 to 1": {2: (5, 6), 3: (6, 2)},
     "flat cells, 100 to 1": {2: (4, 3), 3: (6, 2)},
-    "flat cells, 100 to 1, unstructured": {2: (10, 11), 3: (11, 4)},
+    "flat cells, 100 to 1, unstructured": {2: (11, 10), 3: (11, 4)},
     "tall cells, 10 to 1": {2: (6, 7), 3: (6, 5)},
-    "tall cells, 100 to 1": {2: (7, 7), 3: (6, 4)},
+    "tall cells, 100 to 1": {2: (5, 8), 3: (6, 4)},
 }
 
 

@@ -14,7 +14,7 @@ from firedrake_biot.solvers.kernels.declarations import Declarations, Record, Si
 
 _SOURCES = """
     vectors.h records.h cell.h stored.c operator.c blocks.c triangle.c half.c dense.c product.c
-    stars.c parents.c sweep.c nodes.c elements.c coarse_cells.c patches.c
+    stars.c parents.c sweep.c nodes.c elements.c coarse_cells.c patches.c bands.c
 """.split()
 _TYPES = {"double": "double", "single": "float"}  # product.c is a template for these
 # The sources choose their own vectors and order of sums. The compiler's choices halve the speed.

@@ -43,14 +43,15 @@ static void minimise(int width, double tableau[NV + 1][width], int basis[NV]) {
   }
 }
 
-static const double DISFAVOUR = 10, NEGATIVE_COST = 10, MISFIT_COST = 1000;
+static const double DISFAVOUR = 10, NEGATIVE_COST = 10, SOFTER_COST = 30, MISFIT_COST = 1000;
 
 /* Give each node NV weights that reproduce linear functions, on the roots in row homes[node] of `near`.
  *
  * They are those with the least sum of weight times squared distance, which makes them barycentric in
  * the roots' Delaunay simplex. Outside the roots' hull some are negative, and where the roots lie in
  * a plane there is a misfit. A root costs more if it lies across a jump in stiffness, or if it is off
- * the node's surface, where `near` is zero. */
+ * the node's surface, where `near` is zero. A stiff node had rather extrapolate than follow a root in
+ * softer ground, which it would then hold back. */
 KERNEL void weigh_roots(const Nodes *nodes, const Nodes *roots, const Sparse *near WHERE(near.column_count == roots.count),
                         const int32_t *homes LENGTH(nodes.count) BELOW(near.row_count), const bool *on_surface LENGTH(nodes.count),
                         double jump, int32_t (*chosen)[NV] LENGTH(nodes.count), double (*weights)[NV] LENGTH(nodes.count)) {
@@ -78,6 +79,7 @@ KERNEL void weigh_roots(const Nodes *nodes, const Nodes *roots, const Sparse *ne
       uint64_t hash = 0;
       EACH(i, DIM) hash = mix(hash, ((const uint64_t *)roots->points[candidates[j]])[i]);
       costs[j] = costs[j] / largest + 1e-8 * (hash % 1024) / 1024;
+      if (nodes->stiffness[v][1] > roots->stiffness[candidates[j]][1] + jump) costs[j] += SOFTER_COST;
       costs[n + j] = NEGATIVE_COST + costs[j];
       EACH(i, DIM) tableau[i][j] /= extent[i] + DBL_MIN;
       tableau[DIM][j] = 1;

@@ -1,16 +1,10 @@
-/* Levels with a sparse matrix: their operator, the halos of their patches, and their sweep in double precision. */
+/* Levels with a sparse matrix: their operator, and the halos of their patches. */
 
 typedef struct {
   const Sparse *matrix;
   int count;
   const int32_t *start LENGTH(count + 1), *dofs LENGTH(start[count]) BELOW(matrix.row_count);
 } Patches;
-
-typedef struct {
-  const Patches *patches;
-  const int64_t *start LENGTH(patches.count + 1);
-  double *values LENGTH(start[patches.count]);
-} Inverses;
 
 INLINE double row_product(const Sparse *matrix, int row, const double *x) {
   const int end = matrix->start[row + 1];
@@ -42,33 +36,5 @@ KERNEL void number_patches(const Patches *patches, int64_t *dof_start LENGTH(pat
       if (place[matrix->column[k]] < 0) dofs[place[matrix->column[k]] = size++] = matrix->column[k];
     EACH(k, size) place[dofs[k]] = -1;
     dof_start[p + 1] = dof_start[p] + size;
-  }
-}
-
-KERNEL void invert_patches(const Inverses *inverses, int32_t *place SCRATCH(inverses.patches.matrix.column_count)) {
-  const Patches *patches = inverses->patches;
-  EACH(p, patches->count) {
-    const int n = patches->start[p + 1] - patches->start[p], rows = padded(n);
-    const int32_t *dofs = patches->dofs + patches->start[p];
-    double *inverse = memset(inverses->values + inverses->start[p], 0, rows * n * sizeof(double));
-    EACH(k, n) place[dofs[k]] = k;
-    EACH(i, n) add_row(patches->matrix, dofs[i], place, rows, inverse + i);
-    EACH(k, n) place[dofs[k]] = -1;
-    invert(n, n, inverse, NULL);
-  }
-}
-
-/* Solve on some patches in turn. */
-KERNEL void sweep_patches(const Inverses *inverses, const double *rhs LENGTH(inverses.patches.matrix.column_count),
-                          double *x LENGTH(len(rhs)), int count, const int32_t *solves LENGTH(count) BELOW(inverses.patches.count)) {
-  const Patches *patches = inverses->patches;
-  EACH(k, count) {
-    const int p = solves[k], n = patches->start[p + 1] - patches->start[p], rows = padded(n);
-    const int32_t *dofs = patches->dofs + patches->start[p];
-    double residual[rows], update[rows];
-    int32_t in_order[rows];
-    EACH(i, n) residual[in_order[i] = i] = rhs[dofs[i]] - row_product(patches->matrix, dofs[i], x);
-    product_double(inverses->values + inverses->start[p], 4096, rows, in_order, n, residual, NULL, update);
-    EACH(i, n) x[dofs[i]] += update[i];
   }
 }

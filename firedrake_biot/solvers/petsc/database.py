@@ -1,5 +1,6 @@
 """Reading the PETSc options database, with errors that name the option."""
 
+import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
@@ -52,6 +53,11 @@ class Options:
         if others:
             raise InputError(f"-{self.prefix}{name} has {1 + len(others)} values. Give one.")
         return value
+
+    def has_any(self, start: str) -> bool:
+        """Say whether the name of some option starts so. That counts as no use of it."""
+        starts = (self.prefix + start, re.sub(r"\d+_$", "", self.prefix) + start)
+        return any(key.startswith(starts) for key in PETSc.Options().getAll())
 
     def snapshot(self) -> dict[str, str]:
         """All the options as they now are, for `restored`. That counts as no use of them."""

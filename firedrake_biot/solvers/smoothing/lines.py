@@ -8,7 +8,8 @@ from mpi4py import MPI
 
 from firedrake_biot.solvers.operator.cellwise import CondensedOperator
 from firedrake_biot.solvers.operator.layout import Layout
-from firedrake_biot.solvers.smoothing.short_edges import cell_edges, joining_edges, line_pieces
+from firedrake_biot.solvers.operator.short_edges import cell_edges, joining_edges, line_pieces
+from firedrake_biot.solvers.smoothing.thin_lines import ThinLines
 
 
 class Lines:
@@ -75,7 +76,7 @@ class LineSolve:
         self.pc.setOptionsPrefix(prefix)
         self.pc.setOperators(block)
         self.pc.setType("cholesky")
-        # MUMPS is several times slower on thin lines, but it can follow them across ranks.
+        # MUMPS is several times slower on lines, but it can follow them across ranks.
         use_cholmod = matrix.comm.size == 1 and PETSc.Sys.hasExternalPackage("suitesparse")
         self.pc.setFactorSolverType("cholmod" if use_cholmod else "mumps")
         self.pc.setFromOptions()
@@ -92,16 +93,25 @@ class LineSolve:
 
 @PETSc.Log.EventDecorator("BiotLines")
 def line_solves(
-    operator: CondensedOperator, stretch: float, limit: int, prefix: str
-) -> list[LineSolve]:
-    """Return a solve for each colour of the lines that an operator needs: usually none."""
+    operator: CondensedOperator, stretch: float, limit: int, use_bands: bool, prefix: str
+) -> list[ThinLines | LineSolve]:
+    """Return the solves on the lines that an operator needs: usually none."""
     layout = operator.layout
-    colours = [
-        layout.star_unknowns(centres, flux_only) & ~operator.fixed
-        for joining, flux_only in joining_edges(operator, stretch, limit)
-        for centres in Lines(layout, joining).colours()
-    ]
-    if not colours:
-        return []
-    matrix = operator.assemble(np.any(colours, axis=0)[layout.dofs].any(axis=1))
-    return [LineSolve(matrix, np.flatnonzero(mask[: layout.owned]), prefix) for mask in colours]
+    solves: list[ThinLines | LineSolve] = []
+    colours = []
+    for joining, flux_only in joining_edges(operator, stretch, limit):
+        others = joining
+        if use_bands:
+            thin = ThinLines(operator, joining, flux_only)
+            others = joining & ~thin.has_vertex[cell_edges(layout)[0]]
+            if layout.comm.allreduce(len(thin.rows) > 0, MPI.LOR):
+                solves.append(thin)
+        if layout.comm.allreduce(others.any(), MPI.LOR):
+            for centres in Lines(layout, others).colours():
+                colours.append(layout.star_unknowns(centres, flux_only) & ~operator.fixed)
+    if colours:
+        matrix = operator.assemble(np.any(colours, axis=0)[layout.dofs].any(axis=1))
+        solves += [
+            LineSolve(matrix, np.flatnonzero(mask[: layout.owned]), prefix) for mask in colours
+        ]
+    return solves

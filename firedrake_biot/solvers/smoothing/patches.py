@@ -1,19 +1,18 @@
 """Sweeps over the patches of a level with a sparse matrix."""
 
 import sys
-from collections.abc import Callable
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from firedrake_biot.solvers.operator.sparse_level import SparseOperator
+from firedrake_biot.solvers.smoothing.bands import BandFactors
 from firedrake_biot.solvers.smoothing.maps import (
     LAME_LIMIT,
     UNREFINED_CONDITION_LIMITS,
     Maps,
     Neighbourhoods,
-    padded,
 )
 
 
@@ -49,10 +48,8 @@ class PatchSweeps:
             precision = "double" if is_delicate else "half"
             limit = UNREFINED_CONDITION_LIMITS[operator.kernels.dim]
         self._maps = None if precision == "double" else self._round(precision, limit)
-        if self._maps is None:
-            self._invert()
-        else:
-            self.precision, self.nbytes = precision, self._maps.nbytes
+        self._solver = self._maps or self._factorise()
+        self.precision, self.nbytes = precision if self._maps else "double", self._solver.nbytes
 
     def _round(self, precision: str, limit: float) -> Maps | None:
         operator, each = self._operator, np.arange(self.count, dtype=np.int32)
@@ -60,18 +57,13 @@ class PatchSweeps:
         is_built = maps.build(precision, limit, extra=operator.patches.matrix)
         return maps if operator.comm.allreduce(is_built, MPI.LAND) else None
 
-    def _invert(self) -> None:
+    def _factorise(self) -> BandFactors:
         kernels, patches = self._operator.kernels, self._operator.patches
-        sizes = np.diff(patches.start)
-        start = np.append(0, np.cumsum(padded(kernels, sizes) * sizes))
-        values = np.empty(start[-1])
-        self.precision, self.nbytes = "double", values.nbytes
-        self._inverses = kernels.record("Inverses", patches=patches, start=start, values=values)
-        kernels.invert_patches(inverses=self._inverses)
-
-    def _relaxation(self, rhs: np.ndarray, x: np.ndarray) -> Callable[[np.ndarray], None]:
-        sweep = self._operator.kernels.sweep_patches.bind(inverses=self._inverses, rhs=rhs, x=x)
-        return lambda solves: sweep(solves=solves)
+        sets = {"count": self.count, "start": patches.start, "dofs": patches.dofs}
+        size = self._operator.local.size
+        return BandFactors(
+            kernels, kernels.record("Bands", size=size, matrix=patches.matrix, **sets)
+        )
 
     @PETSc.Log.EventDecorator("BiotPatchSweep")
     def relax(self, b: PETSc.Vec, x: PETSc.Vec, sweeps: int) -> None:
@@ -80,7 +72,7 @@ class PatchSweeps:
         rhs = local.with_ghosts(b.array_r, local.ghosts).copy()
         solution = local.with_ghosts(x.array_r, local.ghosts).astype(maps.dtype if maps else float)
         renews = (b.id, b.stateGet()) != self._rhs_state
-        relax = maps.relaxation(rhs, solution) if maps else self._relaxation(rhs, solution)
+        relax = self._solver.relaxation(rhs, solution)
         for _ in range(sweeps):
             for patches in operator.stages:
                 before = solution[local.owned :].copy()

@@ -15,26 +15,37 @@ from firedrake_biot.solvers.smoothing.maps import Maps, Neighbourhoods
 
 
 class Stars(Neighbourhoods):
-    """The cells and the free unknowns around each of some vertices, in a congruent order."""
+    """The cells and the free unknowns around each of some vertices, in a congruent order.
+
+    With `starts`, the stars from each of those places in `centres` to the next are merged.
+    """
 
     @PETSc.Log.EventDecorator("BiotStars")
-    def __init__(self, layout: Layout, fixed: np.ndarray, centres: np.ndarray) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        fixed: np.ndarray,
+        centres: np.ndarray,
+        starts: np.ndarray | None = None,
+    ) -> None:
         by_shape = np.argsort(layout.shape_keys, kind="stable").astype(np.int32)
         corners = layout.vertices[by_shape].T.ravel()
         around = membership(corners, len(layout.coordinates))[centres]
         corner, position = np.divmod(around.indices, max(len(by_shape), 1))
+        cell_start = around.indptr if starts is None else around.indptr[starts]
+        count = len(cell_start) - 1
 
         self.around = layout.kernels.record(
             "Stars",
-            count=len(centres),
+            count=count,
             cell_count=len(layout.dofs),
-            cell_start=around.indptr.astype(np.int32),
+            cell_start=cell_start.astype(np.int32),
             cell=by_shape[position],
             corner=corner.astype(np.int8),
         )
-        start, inner_count = np.empty(len(centres) + 1, np.int64), np.empty(len(centres), np.int32)
+        start, inner_count = np.empty(count + 1, np.int64), np.empty(count, np.int32)
         dofs = np.empty(around.nnz * layout.dofs.shape[1], np.int32)
-        self.hashes = np.empty(len(centres), np.uint64)
+        self.hashes = np.empty(count, np.uint64)
         layout.kernels.number_stars(
             stars=self.around,
             fixed=fixed,

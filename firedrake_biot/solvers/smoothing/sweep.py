@@ -10,6 +10,7 @@ from firedrake.petsc import PETSc
 from firedrake_biot.errors import InputError
 from firedrake_biot.solvers.operator.cellwise import CondensedOperator
 from firedrake_biot.solvers.operator.layout import Layout
+from firedrake_biot.solvers.operator.short_edges import STRETCH
 from firedrake_biot.solvers.operator.sparse_level import SparseOperator
 from firedrake_biot.solvers.petsc.database import Options, describe
 from firedrake_biot.solvers.smoothing.lines import line_solves
@@ -41,12 +42,12 @@ class SweepKSP:
         Lines follow the edges that are this many times shorter than the longest of their cell, in
         length or in resistance to flow.
     sweep_lines_every : 1 on a refined mesh, or else 4
-        The sweeps between solves on the lines, each of which costs about as much as ten sweeps.
+        The sweeps between solves on the lines, each of which costs as much as several sweeps.
     sweep_lines_limit : 5000
         A line with more vertices than this on a rank is split. The flux has no lines where they
         would be that large and thick, and the permeabilities differ by less than 200 times.
     sweep_lines_pc_factor_mat_solver_type, ...
-        Any option of the lines' Cholesky factorisation.
+        Any option of PETSc's Cholesky factorisation, which then takes the thin lines too.
     """
 
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
@@ -58,8 +59,9 @@ class SweepKSP:
         if self._type == "additive":
             self._dampings = options.numbers("damping", [1.0])
         self._use_lines = options.flag("sweep_lines", True) and self._type != "additive"
-        self._stretch = options.number("sweep_lines_stretch", 4, least=1)
+        self._stretch = options.number("sweep_lines_stretch", STRETCH, least=1)
         self._limit = int(options.number("sweep_lines_limit", 5000, least=2))
+        self._use_bands = not options.has_any("sweep_lines_pc_")
         self._lines_every = int(options.number("sweep_lines_every", 0))
 
     def setUp(self, ksp: PETSc.KSP) -> None:
@@ -78,9 +80,9 @@ class SweepKSP:
         self.order, stars = _STARS[layout]
         self.maps = StarMaps(operator, stars, self._precision)
         prefix = f"{ksp.getOptionsPrefix()}sweep_lines_"
-        self.lines = (
-            line_solves(operator, self._stretch, self._limit, prefix) if self._use_lines else []
-        )
+        self.lines = []
+        if self._use_lines:
+            self.lines = line_solves(operator, self._stretch, self._limit, self._use_bands, prefix)
         self._every = self._lines_every or (1 if layout.is_refined else 4)
         self._rhs_state: tuple[int, int] | None = None
         self._x = np.zeros(layout.size, self.maps.dtype)

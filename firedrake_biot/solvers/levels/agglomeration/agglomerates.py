@@ -15,12 +15,12 @@ _LEAST_SHARE = 0.02  # of its area, for a facet that leans away from its coarse 
 
 
 @PETSc.Log.EventDecorator("BiotAgglomerates")
-def agglomerates(level: Topology, homes: np.ndarray, materials: np.ndarray) -> np.ndarray:
-    """Return the agglomerate of each cell: the connected cells of one home and one material.
+def agglomerates(level: Topology, places: np.ndarray, materials: np.ndarray) -> np.ndarray:
+    """Return the agglomerate of each cell: the connected cells of one place and one material.
 
     `materials` has a row of the logarithms of some properties for each cell.
     """
-    count = len(homes)
+    count = len(places)
     first, second, areas = _passages(level)
     jumps = np.zeros(len(first))
     for values in materials.T:
@@ -28,11 +28,11 @@ def agglomerates(level: Topology, homes: np.ndarray, materials: np.ndarray) -> n
     is_alike = jumps <= max(JUMP, np.quantile(jumps, 1 - _MOST_JUMPS) if len(jumps) else 0)
     first, second, areas = first[is_alike], second[is_alike], areas[is_alike]
 
-    joined = homes[first] == homes[second]
+    joined = places[first] == places[second]
     pieces, piece = connected_components(table(first[joined], second[joined], (count, count)))
     first, second, areas = piece[first[~joined]], piece[second[~joined]], areas[~joined]
     sizes = np.bincount(piece, minlength=pieces)
-    is_crumb = sizes <= _CRUMB * count / max(len(np.unique(homes)), 1)
+    is_crumb = sizes <= _CRUMB * count / max(len(np.unique(places)), 1)
     smaller = np.where(sizes[first] <= sizes[second], first, second)
     contacts = table(smaller, first + second - smaller, (pieces, pieces), areas)
     crumbs = np.flatnonzero(is_crumb & (np.diff(contacts.indptr) > 0))

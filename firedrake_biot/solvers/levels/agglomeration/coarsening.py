@@ -57,7 +57,8 @@ class Coarsening:
         self._volumes = fine.volumes
         roots = Roots(kernels, fine.nodes)
         homes = column_of_largest(fine.anchors @ roots.weights)
-        self.groups = agglomerates(fine, homes, materials.logarithms)
+        places = homes + np.int64(roots.shared.size) * fine.stacks
+        self.groups = agglomerates(fine, places, materials.logarithms)
         count = int(self.groups.max(initial=-1)) + 1
         self.members = membership(self.groups, count)
         solid, fluid = (

@@ -38,8 +38,12 @@ class Roots:
         radius = _RADII[fine.points.shape[1]]
         # A surface has roots of its own, or it could not slide or bend apart from what it bounds.
         is_inside = diags_array(fine.surface_count == 0, dtype=bool)
-        itself = eye_array(len(fine.points), dtype=bool)
-        self._sources = (is_inside @ fine.neighbours + fine.along_surfaces + itself).tocsr()
+        sources = is_inside @ fine.neighbours + fine.along_surfaces
+        self._led = np.flatnonzero(fine.leaders >= 0)
+        if (on_column := fine.shared.mark(self._led)).any():  # whose roots serve no other node
+            others = diags_array(~on_column, dtype=bool)
+            sources = others @ sources @ others
+        self._sources = (sources + eye_array(len(fine.points), dtype=bool)).tocsr()
         self._owned = self._pick(radius)
         homes = self._find_homes(radius)
         self._weigh(homes)
@@ -48,6 +52,7 @@ class Roots:
         """Return the owned roots. Ranks that touch take turns."""
         fine, shared = self._fine, self._fine.shared
         counts, hops = fine.surface_count[: shared.owned], np.full(shared.size, radius + 1.0)
+        hops[self._led] = fine.leaders[self._led] != self._led
         order = np.argsort(-counts, kind="stable").astype(np.int32)
         reach = self._kernels.sparse(self._sources.T.tocsr())
         for nodes in np.split(order, [np.count_nonzero(counts)]):
@@ -78,6 +83,7 @@ class Roots:
         steps = 1 + np.rint(1000 * lengths / longest[rows].clip(min=np.finfo(float).tiny))
         keys, count = np.full(len(fine.points), 2**20 * _NUMBERS), len(self._owned)
         keys[self._owned] = fine.shared.comm.scan(count) - count + np.arange(count)
+        keys[self._led] = keys[fine.leaders[self._led]]
         return (self._spread(keys, steps * _NUMBERS, radius + 1) % _NUMBERS).astype(np.int64)
 
     def _weigh(self, numbers: np.ndarray) -> None:
@@ -131,4 +137,5 @@ class Roots:
             along_surfaces=self._contract(fine.along_surfaces, self.homes, count),
             surface_count=self.inherit(fine.surface_count),
             stiffness=self._stiffness,
+            leaders=np.full(count, -1),
         )

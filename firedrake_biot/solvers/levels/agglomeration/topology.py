@@ -14,6 +14,7 @@ from mpi4py import MPI
 from scipy.sparse import csr_array
 
 from firedrake_biot.solvers.kernels import Kernels, Record
+from firedrake_biot.solvers.levels.agglomeration.columns import Columns
 from firedrake_biot.solvers.levels.solid_fluxes import cell_tilts
 from firedrake_biot.solvers.operator import rings
 from firedrake_biot.solvers.operator.layout import Layout, area_vectors
@@ -37,6 +38,8 @@ class Nodes:
         How many such surfaces meet at each node: none inside a material, and most at a corner.
     stiffness
         The logarithms of the least and the greatest shear modulus around each node.
+    leaders
+        For each owned node on a column, the one that is to be its root. The others have -1.
     """
 
     shared: Shared
@@ -46,6 +49,7 @@ class Nodes:
     along_surfaces: csr_array
     surface_count: np.ndarray
     stiffness: np.ndarray
+    leaders: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -133,6 +137,8 @@ class Topology:
         The facets that are relaxed with each node. They hold every small loop of flow.
     tilts
         On an axisymmetric mesh, the part of each solid facet's flux that its unknown leaves out.
+    stacks
+        On a mesh, the stack of flat cells that each one is in, or zero. No agglomerate spans two.
     """
 
     unknowns: Distribution
@@ -145,6 +151,7 @@ class Topology:
     linear_flux: csr_array
     patches: csr_array
     tilts: csr_array | None = None
+    stacks: np.ndarray | int = 0
 
 
 @PETSc.Log.EventDecorator("BiotTopology")
@@ -155,7 +162,9 @@ def mesh_topology(layout: Layout, fixed: np.ndarray, shear: np.ndarray) -> Topol
     areas = area_vectors(layout.coordinates[vertices])[0]
     others = np.array([np.delete(np.arange(dim + 1), facet) for facet in range(dim + 1)])
     corners = vertices[:, others]  # of each facet
-    nodes = _mesh_nodes(layout, areas, corners, np.log(shear))
+    columns = Columns(layout)
+    nodes = _mesh_nodes(layout, areas, corners, np.log(shear), columns)
+    stacks, anchors = columns.stacks()
     tilts = None
     if layout.is_axisymmetric:
         tilts = cell_tilts(layout)
@@ -173,9 +182,9 @@ def mesh_topology(layout: Layout, fixed: np.ndarray, shear: np.ndarray) -> Topol
     rows = np.flatnonzero(either >= 0)
     touching = table_of_rows(rows, corners[either[rows]], (size, len(nodes.points)))
     rows = np.flatnonzero(places[0] >= 0)
-    columns = nodes.dofs[corners[places[0, rows]]].reshape(len(rows), dim * dim)
+    at_corners = nodes.dofs[corners[places[0, rows]]].reshape(len(rows), dim * dim)
     fluxes = np.tile(oriented[places[0, rows]] / dim, dim)
-    linear_flux = table_of_rows(rows, columns, (size, size), fluxes)
+    linear_flux = table_of_rows(rows, at_corners, (size, size), fluxes)
     if tilts is not None:
         cells, sides = np.divmod(places[0, rows], dim + 1)
         tilts = table_of_rows(rows, solid[cells, : -dim - 1], (size, size), tilts[cells, sides])
@@ -185,12 +194,13 @@ def mesh_topology(layout: Layout, fixed: np.ndarray, shear: np.ndarray) -> Topol
         fixed=fixed,
         nodes=nodes,
         volumes=layout.measures[:count],
-        anchors=table_of_rows(np.arange(count), vertices, (count, len(nodes.points))),
+        anchors=table_of_rows(np.arange(count), anchors, (count, len(nodes.points))),
         sides=(_sides(solid_facets, signs, areas, fixed), _sides(fluid, signs, areas, fixed)),
         elements=(_elements(solid, signs), _elements(fluid, signs)),
         linear_flux=linear_flux,
         patches=touching.T.tocsr(),
         tilts=tilts,
+        stacks=stacks,
     )
 
 
@@ -207,7 +217,9 @@ def _elements(dofs: np.ndarray, signs: np.ndarray) -> Elements:
     return Elements(start, dofs.astype(np.int32).ravel(), signs.ravel())
 
 
-def _mesh_nodes(layout: Layout, areas: np.ndarray, corners: np.ndarray, shear: np.ndarray) -> Nodes:
+def _mesh_nodes(
+    layout: Layout, areas: np.ndarray, corners: np.ndarray, shear: np.ndarray, columns: Columns
+) -> Nodes:
     dim, cells, count = layout.dim, slice(layout.cell_count), len(layout.coordinates)
     dofs = np.empty((count, dim), np.int32)
     dofs[layout.vertices] = layout.vertex_dofs
@@ -248,4 +260,5 @@ def _mesh_nodes(layout: Layout, areas: np.ndarray, corners: np.ndarray, shear: n
         along_surfaces=edges(corners[on_surface]),
         surface_count=surface_count,
         stiffness=np.column_stack([-extremes[0], extremes[1]]),
+        leaders=columns.leaders(surface_count),
     )

@@ -9,19 +9,23 @@ from collections.abc import Iterator
 from functools import reduce
 from itertools import combinations
 from math import factorial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from mpi4py import MPI
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from firedrake_biot.solvers.operator.cellwise import CondensedOperator
 from firedrake_biot.solvers.operator.layout import Layout
 from firedrake_biot.solvers.petsc.sparse import table
 
+STRETCH = 4  # by default, an edge is short if its cell has one this many times as long
 # If a step's flow across a cell is below this share of its storage, the grain has no effect.
 _LEAST_FLOW = 0.1
 # Up to about this ratio of permeabilities, more iterations cost less than solves on whole regions.
 _MILD_GRAIN = 200
+_SHORT_EDGES: WeakKeyDictionary[Layout, dict[float, np.ndarray]] = WeakKeyDictionary()
 
 
 def _ends(dim: int) -> np.ndarray:
@@ -35,6 +39,12 @@ def cell_edges(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     return layout.vertices[:, first], layout.vertices[:, second]
 
 
+def edge_vectors(layout: Layout, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """The way along each edge of some cells."""
+    (first, second), corners = _ends(layout.dim), layout.coordinates[layout.vertices[cells]]
+    return corners[:, second] - corners[:, first]
+
+
 def _joining(squares: np.ndarray, volumes: np.ndarray, dim: int, stretch: float) -> np.ndarray:
     """From the squared lengths of each cell's edges, mark those that are `stretch` times shorter
     than its longest. A thin cell with no such edge lies across the grain: mark all of its edges.
@@ -46,6 +56,16 @@ def _joining(squares: np.ndarray, volumes: np.ndarray, dim: int, stretch: float)
     return short
 
 
+def short_edges(layout: Layout, stretch: float = STRETCH) -> np.ndarray:
+    """The mask over each cell's edges that joins lines for the solid."""
+    known = _SHORT_EDGES.setdefault(layout, {})
+    if stretch not in known:
+        vectors = edge_vectors(layout)
+        squares = np.einsum("cei,cei->ce", vectors, vectors)
+        known[stretch] = _joining(squares, layout.volumes, layout.dim, stretch)
+    return known[stretch]
+
+
 def joining_edges(
     operator: CondensedOperator, stretch: float, limit: int
 ) -> Iterator[tuple[np.ndarray, bool]]:
@@ -53,15 +73,14 @@ def joining_edges(
 
     No line that they make has more than `limit` vertices on a rank.
     """
-    layout, (starts, ends) = operator.layout, cell_edges(operator.layout)
-    dim, drag = layout.dim, operator.properties["resistivity"]
-    vectors = layout.coordinates.take(ends, axis=0) - layout.coordinates.take(starts, axis=0)
-    for_solid = _joining(np.einsum("cei,cei->ce", vectors, vectors), layout.volumes, dim, stretch)
+    layout, drag = operator.layout, operator.properties["resistivity"]
+    dim, for_solid = layout.dim, short_edges(layout, stretch)
     if layout.comm.allreduce(for_solid.any(), MPI.LOR):
         yield _bounded(layout, for_solid, limit), False
 
     cells = np.flatnonzero((drag != drag[:, :1, :1] * np.eye(dim)).any(axis=(1, 2)))
-    squares = np.einsum("cei,cei->ce", vectors[cells] @ drag[cells], vectors[cells])
+    vectors = edge_vectors(layout, cells)
+    squares = np.einsum("cei,cei->ce", vectors @ drag[cells], vectors)
     volumes = layout.volumes[cells] * np.linalg.det(drag[cells]) ** 0.5
     flows = squares.min(axis=1) * operator.properties["storage"][cells] < 1 / _LEAST_FLOW
     for_fluid = np.zeros_like(for_solid)
@@ -73,11 +92,41 @@ def joining_edges(
         yield _bounded(layout, for_fluid, limit), True
 
 
+def _links(layout: Layout, joining: np.ndarray) -> csr_array:
+    """The table of the vertices that some edges join, with each edge in one direction."""
+    (starts, ends), count = cell_edges(layout), len(layout.coordinates)
+    return table(starts[joining], ends[joining], (count, count))
+
+
 def line_pieces(layout: Layout, joining: np.ndarray) -> np.ndarray:
     """For each vertex, the piece of a line on this rank that it belongs to."""
-    (starts, ends), count = cell_edges(layout), len(layout.coordinates)
-    links = table(starts[joining], ends[joining], (count, count))
-    return connected_components(links, directed=False)[1]
+    return connected_components(_links(layout, joining), directed=False)[1]
+
+
+class LineOrder:
+    """The pieces of the lines on this rank, with the vertices of each in order along it.
+
+    Attributes
+    ----------
+    line
+        That of each vertex. One with no short edge is a line by itself.
+    vertices
+        Those of each line in turn.
+    sizes, thicknesses
+        For each line, its vertices, and the most places by which two in one cell are apart.
+    """
+
+    def __init__(self, layout: Layout, joining: np.ndarray) -> None:
+        links = _links(layout, joining)
+        _, self.line = connected_components(links, directed=False)
+        order = reverse_cuthill_mckee(links)
+        self.vertices = order[np.argsort(self.line[order], kind="stable")]
+        self.sizes = np.bincount(self.line)
+        place, (starts, ends) = np.argsort(self.vertices), cell_edges(layout)
+        along = self.line[starts] == self.line[ends]
+        starts, ends = starts[along], ends[along]
+        self.thicknesses = np.zeros_like(self.sizes)
+        np.maximum.at(self.thicknesses, self.line[starts], abs(place[starts] - place[ends]))
 
 
 def _merges_regions(layout: Layout, joining: np.ndarray, limit: int) -> bool:
