@@ -56,7 +56,7 @@ class Stepper:
         """Let a block change the state, and put everything back if it does not finish."""
         state, self.last_step = self._state, None
         state.pressure.take_changes()
-        self.previous.assign(state.unknowns)
+        state.unknowns.dat.copy(self.previous.dat)
         before = state.moment, state.kept, self._undrained, self.iterations
         self._memory_before, self._settings.newton_iterations = state.memory, 0
         try:

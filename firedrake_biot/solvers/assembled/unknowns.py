@@ -133,7 +133,7 @@ class Unknowns:
         layout, sides = self.level.layout, self.dim + 1
         facets, first = np.unique(layout.solid_facets, return_index=True)
         cells, opposite = np.divmod(first, sides)
-        outward, _ = area_vectors(layout.coordinates[layout.vertices])
+        outward, _ = area_vectors(layout.points(layout.vertices))
         areas = (layout.signs[..., None] * outward)[cells, opposite]
         areas[self.level.fixed[facets]] = 0
         corners = (opposite[:, None] + np.arange(1, sides)) % sides

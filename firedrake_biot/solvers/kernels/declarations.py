@@ -63,6 +63,7 @@ class Parameter:
             plain = _DTYPES.get(self.c_type, self.c_type.removesuffix("_t"))
             self.dtype = np.dtype(declared.dtypes.get(self.c_type, plain))
         self.rules = dict(zip(parts[::2], map(str.strip, parts[1::2]), strict=True))
+        self.length = self.rules.get("LENGTH", "")[1:-1]
         self.tests = [
             (rule + text, compile(_TESTS[rule].format(name=self.name, text=text), rule, "eval"))
             for rule, text in self.rules.items()
@@ -99,6 +100,9 @@ class Signature:
         for part in filter(str.strip, re.split("[,;]", text)):
             parameter = Parameter(part, parameter, declared)
             self.parameters[parameter.name] = parameter
+        self._tests = [
+            (each.name, *test) for each in self.parameters.values() for test in each.tests
+        ]
         fields = [
             (each.name, ctypes.c_void_p if each.is_pointer else SCALARS.get(each.c_type))
             for each in self.parameters.values()
@@ -116,15 +120,13 @@ class Signature:
             parameter = self.parameters[name]
             if wanted := parameter.fault(value):
                 raise TypeError(f"{name} of {self.name} must be {wanted}, not {_describe(value)}")
-            count = parameter.rules.get("LENGTH", "")[1:-1]
-            if count in self.parameters and value is not None:
-                values.setdefault(count, len(value))
-        for name, parameter in self.parameters.items():
-            if name not in known and values.get(name) is not None:
-                for rule, test in parameter.tests:
-                    if not self._evaluate(test, values):
-                        found = _describe(values[name])
-                        raise ValueError(f"{name} of {self.name} is {found}, against {rule}")
+            if parameter.length in self.parameters and value is not None:
+                values.setdefault(parameter.length, len(value))
+        for name, rule, test in self._tests:
+            is_due = name not in known and values.get(name) is not None
+            if is_due and not self._evaluate(test, values):
+                found = _describe(values[name])
+                raise ValueError(f"{name} of {self.name} is {found}, against {rule}")
         return values
 
     def _evaluate(self, code: Any, values: Mapping[str, Any]) -> Any:

@@ -1,12 +1,13 @@
 """Matrices that are sums of small dense blocks, of which many are equal."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
-from firedrake_biot.solvers.kernels import Kernels, Record
+from firedrake_biot.solvers.kernels import Kernels
 
 
 @dataclass(frozen=True)
@@ -31,10 +32,10 @@ class Blocks:
         return Blocks(self.kernels, self.columns, self.rows, self.values.swapaxes(1, 2), self.kinds)
 
     @cached_property
-    def _record(self) -> Record:
+    def _add(self) -> Callable[..., None]:
         kind_count, height, width = self.values.shape
         spare = np.zeros(self.kernels.declared.constants["PADDING"])
-        return self.kernels.record(
+        blocks = self.kernels.record(
             "Blocks",
             height=height,
             width=width,
@@ -46,10 +47,11 @@ class Blocks:
             kinds=self.kinds.astype(np.int32),
             values=np.append(self.values.swapaxes(1, 2), spare),
         )
+        return self.kernels.add_blocks.bind(blocks=blocks)
 
     def add_product(self, x: np.ndarray, y: np.ndarray) -> None:
         """Add the product with x to y."""
-        self.kernels.add_blocks(blocks=self._record, x=x, y=y)
+        self._add(x=x, y=y)
 
     def tocsr(self, shape: tuple[int, int]) -> csr_array:
         """Return the sum as a sparse matrix."""

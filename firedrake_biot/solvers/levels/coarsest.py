@@ -34,7 +34,7 @@ def tilt_springs(operator: CondensedOperator) -> PETSc.Mat:
     """
     layout, dim = operator.layout, operator.layout.dim
     cells, facets = np.nonzero(operator.fixed[layout.solid_facets])
-    areas, volumes = area_vectors(layout.coordinates[layout.vertices[cells]])
+    areas, volumes = area_vectors(layout.points(layout.vertices[cells]))
     weights = _TILT_STIFFNESS * operator.properties["shear"][cells] / abs(dim * volumes)
     weights *= layout.measures[cells] / layout.volumes[cells]
     normals = areas[np.arange(len(cells)), facets] * weights[:, None] ** 0.5

@@ -130,12 +130,12 @@ class Families:
 def families(coarse: Layout, fine: Layout, children: np.ndarray) -> list[Families]:
     """Match the children of each owned coarse cell to a reference split, by their positions."""
     dim, count = coarse.dim, len(children)
-    corners = coarse.coordinates[coarse.vertices[:count]]
+    corners = coarse.points(coarse.vertices[:count])
     areas, volumes = area_vectors(corners)
     # Read twice the last barycentric coordinates of a point as the digits of a number in base 3.
     digits = 3.0 ** np.arange(dim)
     reader = -2 * (digits @ areas[:, 1:]) / (dim * abs(volumes))[:, None]
-    offsets = fine.coordinates[fine.vertices[children]] - corners[:, None, :1]
+    offsets = fine.points(fine.vertices[children]) - corners[:, None, :1]
     point_of_code = np.zeros(3**dim, dtype=np.int16)
     reference = splits(dim)[0].points
     point_of_code[(2 * reference[:, 1:] @ digits).astype(int)] = np.arange(len(reference))

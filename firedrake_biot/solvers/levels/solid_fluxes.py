@@ -8,7 +8,7 @@ from firedrake_biot.solvers.operator.layout import Layout, area_vectors
 
 def _corners_and_areas(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     """The areas point in the direction that the facets' unknowns count."""
-    corners = layout.coordinates[layout.vertices[: layout.cell_count]]
+    corners = layout.points(layout.vertices[: layout.cell_count])
     return corners, area_vectors(corners)[0] * layout.signs[: layout.cell_count, :, None]
 
 

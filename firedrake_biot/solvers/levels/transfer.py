@@ -199,7 +199,7 @@ class Transfer:
         keys += coarse.shape_keys[parents] * np.uint64(0x9E3779B97F4A7C15)
         _, models, kinds = np.unique(keys, return_index=True, return_inverse=True)
 
-        corners = coarse.coordinates[coarse.vertices[parents[models]]]
+        corners = coarse.points(coarse.vertices[parents[models]])
         values, fluxes = _solid_blocks(split, area_vectors(corners)[0])
         fluxes[fixed_facets[models]] = 0
         if coarse.is_axisymmetric:

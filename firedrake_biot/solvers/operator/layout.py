@@ -85,7 +85,7 @@ class Layout(Distribution):
             self._describe_fetched_cells()
         self.measures = self.volumes
         if is_axisymmetric:
-            self.measures = self.volumes * rings.cell_circles(self.coordinates[self.vertices])
+            self.measures = self.volumes * rings.cell_circles(self.points(self.vertices))
 
     def _number_unknowns(self) -> None:
         V, W = self.spaces
@@ -109,7 +109,7 @@ class Layout(Distribution):
     def _describe_cells(self) -> None:
         dim, (V, W) = self.dim, self.spaces
         vertices = self.mesh.coordinates.function_space().cell_node_list
-        vectors, volumes = area_vectors(self.coordinates[vertices])
+        vectors, volumes = area_vectors(self.points(vertices))
         self.volumes = abs(volumes)
         signs = np.sign(volumes).astype(np.int8)[:, None] * np.array(_REFERENCE_SIGNS[dim], np.int8)
         solid, fluid = self.places[0][V.cell_node_list], self.places[1][W.cell_node_list]
@@ -117,7 +117,7 @@ class Layout(Distribution):
 
         self.basis = np.ones(self.size)
         flips = np.where(vectors @ _ASKEW[:dim] > 0, signs, -signs)
-        weights = rings.facet_circles(self.coordinates[vertices]) if self.is_axisymmetric else 1
+        weights = rings.facet_circles(self.points(vertices)) if self.is_axisymmetric else 1
         self.basis[at_facets] = flips * (weights / coefficient_per_flux(V))
         self.basis[fluid] = flips * (weights / coefficient_per_flux(W))
         self.ghosts.fill(self.basis)
@@ -146,7 +146,7 @@ class Layout(Distribution):
     def _describe_fetched_cells(self) -> None:
         held = len(self.dofs)
         numbers = self.with_fetched(self.numbers[self.dofs])[held:]
-        corners = self.with_fetched(self.coordinates[self.vertices])[held:]
+        corners = self.with_fetched(self.points(self.vertices))[held:]
         self.signs, self.volumes = self.with_fetched(self.signs), self.with_fetched(self.volumes)
 
         unknowns = Shared(self.comm, self.owned, self.numbers, numbers)
@@ -169,6 +169,10 @@ class Layout(Distribution):
     def is_refined(self) -> bool:
         """Whether the mesh is one of a hierarchy of several."""
         return len(get_level(self.mesh)[0] or ()) > 1
+
+    def points(self, vertices: np.ndarray) -> np.ndarray:
+        """The coordinates of a table of vertices, several times as fast as by indexing."""
+        return self.coordinates.take(vertices, axis=0)
 
     @property
     def vertex_dofs(self) -> np.ndarray:
@@ -204,7 +208,7 @@ class Layout(Distribution):
 
         In axisymmetry they must be translates along the axis.
         """
-        corners = self.coordinates[self.vertices]
+        corners = self.points(self.vertices)
         edges = (corners[:, 1:] - corners[:, :1]).reshape(-1, self.dim**2)
         if self.is_axisymmetric:
             edges = np.column_stack([edges, rings.cell_circles(corners)])

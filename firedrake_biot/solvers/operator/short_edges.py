@@ -41,8 +41,8 @@ def cell_edges(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
 
 def edge_vectors(layout: Layout, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
     """The way along each edge of some cells."""
-    (first, second), corners = _ends(layout.dim), layout.coordinates[layout.vertices[cells]]
-    return corners[:, second] - corners[:, first]
+    (first, second), corners = _ends(layout.dim), layout.points(layout.vertices[cells])
+    return corners.take(second, axis=1) - corners.take(first, axis=1)
 
 
 def _joining(squares: np.ndarray, volumes: np.ndarray, dim: int, stretch: float) -> np.ndarray:

@@ -159,7 +159,7 @@ def mesh_topology(layout: Layout, fixed: np.ndarray, shear: np.ndarray) -> Topol
     """Describe a mesh, given the shear modulus of each owned cell."""
     dim, count, size = layout.dim, layout.cell_count, layout.size
     vertices, signs = layout.vertices[:count], layout.signs[:count]
-    areas = area_vectors(layout.coordinates[vertices])[0]
+    areas = area_vectors(layout.points(vertices))[0]
     others = np.array([np.delete(np.arange(dim + 1), facet) for facet in range(dim + 1)])
     corners = vertices[:, others]  # of each facet
     columns = Columns(layout)
@@ -168,7 +168,7 @@ def mesh_topology(layout: Layout, fixed: np.ndarray, shear: np.ndarray) -> Topol
     tilts = None
     if layout.is_axisymmetric:
         tilts = cell_tilts(layout)
-        areas *= rings.facet_circles(layout.coordinates[vertices])[..., None]
+        areas *= rings.facet_circles(layout.points(vertices))[..., None]
     solid, fluid = np.split(layout.dofs[:count], [-dim - 1], axis=1)
     solid_facets = solid[:, -dim - 1 :]
 
