@@ -1,8 +1,7 @@
 """A Krylov method whose stopping test does not depend on the user's units."""
 
 import warnings
-from math import inf, log10
-from typing import NamedTuple
+from math import inf
 
 import numpy as np
 from firedrake import dmhooks
@@ -10,7 +9,14 @@ from firedrake.petsc import PETSc
 
 from firedrake_biot.solvers.krylov.corrections import Corrections
 from firedrake_biot.solvers.krylov.lag import Lagging
-from firedrake_biot.solvers.krylov.weights import residual_weights
+from firedrake_biot.solvers.krylov.stopping import (
+    Goal,
+    decades_above,
+    fair_reference,
+    has_stalled,
+    is_misled,
+)
+from firedrake_biot.solvers.krylov.weights import Weighted, residual_weights
 from firedrake_biot.solvers.operator.system import BiotSystem
 from firedrake_biot.solvers.petsc.cleanup import free_retired, retire
 from firedrake_biot.solvers.petsc.database import Options, describe
@@ -27,8 +33,6 @@ _FLEXIBLE = frozenset(
 )
 # With the preconditioner on the right, PETSc's BiCGStab and its kin mishandle a starting guess.
 _TAKES_A_GUESS = ("gmres", "gcr", "richardson")
-# The rate of convergence is judged over this many iterations, once twice as many have passed.
-_WINDOW = 25
 _MEMORY = 32  # vectors, which take a tenth to a fifth of a large solver's memory
 
 
@@ -38,76 +42,6 @@ def needs_linear_preconditioner(options: Options) -> bool:
     if method == "python":
         method = options.text("scaled_ksp_type", "fgmres")
     return method not in _FLEXIBLE
-
-
-def _has_stalled(norms: list[float], target: float, iterations_left: int) -> bool:
-    """Say whether the residual would miss a target, if it went on falling as it has of late."""
-    if len(norms) <= 2 * _WINDOW or norms[-1] <= target:
-        return False
-    reduction = min(norms[-1] / norms[-1 - _WINDOW], 1)
-    return norms[-1] * reduction ** (iterations_left / _WINDOW) > target
-
-
-def _is_misled(norms: list[float], unaided_iterations: int) -> bool:
-    """Say whether a solve from a guess is clearly slower than those from none.
-
-    In very permeable layers, a guess can leave a small residual that the cycle greatly magnifies.
-    """
-    is_on_a_plateau = norms[-1] > 0.1 * norms[0]
-    return len(norms) > (unaided_iterations + 5) * (1 if is_on_a_plateau else 3)
-
-
-def _fair_reference(system: BiotSystem, state: PETSc.Vec, residual: PETSc.Vec) -> float:
-    """A norm for `ksp_rtol` to multiply, such that each field is right for its own size.
-
-    Cycles improve all the fields alike, but a guess may fit only the one that swamps the norm, as
-    the flow does in a very long step. The state and the residual are those of the guess, scaled.
-    """
-    ends = np.cumsum([V.dof_dset.size * V.dof_dset.cdim for V in system.space])[:-1]
-    squares = [[part @ part for part in np.split(each.array_r, ends)] for each in (state, residual)]
-    sizes, misfits = system.mesh.comm.allreduce(np.array(squares)) ** 0.5
-    margin = (sizes[misfits > 0] / misfits[misfits > 0]).min(initial=inf)
-    return max(margin, 1) * np.linalg.norm(misfits) if margin < inf else inf
-
-
-def _decades(norm: float, target: float) -> float:
-    """How far a residual is above a target, as far as double precision can tell."""
-    return log10(norm / max(target, 1e-16 * norm)) if target < norm < inf else 0.0
-
-
-class _Goal(NamedTuple):
-    """The norm that `ksp_rtol` multiplies, the norm to reach, and that of rounding."""
-
-    reference: float
-    target: float
-    rounding: float
-
-    @classmethod
-    def of(cls, ksp: PETSc.KSP, reference: float, rounding: float) -> "_Goal":
-        return cls(reference, max(ksp.rtol * reference, ksp.atol, rounding), rounding)
-
-
-class _Scaled:
-    """An operator and a preconditioner, both seen through diagonal weights."""
-
-    def __init__(self, matrix: PETSc.Mat, pc: PETSc.PC) -> None:
-        self.matrix, self.pc = matrix, pc
-        self.weights, self.inverse, self._work = (matrix.createVecLeft() for _ in range(3))
-
-    def mult(self, mat: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._work.pointwiseMult(x, self.weights)
-        self.matrix.mult(self._work, y)
-        y.pointwiseMult(y, self.weights)
-
-    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._work.pointwiseMult(x, self.inverse)
-        nullspace = self.pc.getOperators()[0].getNullSpace()
-        if nullspace.handle:
-            nullspace.remove(self._work)
-        self.pc.apply(self._work, y)
-        if nullspace.handle:
-            nullspace.remove(y)
-        y.pointwiseMult(y, self.inverse)
 
 
 class ScaledKSP:
@@ -185,7 +119,7 @@ class ScaledKSP:
 
     def _create_inner(self, ksp: PETSc.KSP) -> PETSc.KSP:
         matrix, _ = ksp.getOperators()
-        self._scaled = _Scaled(matrix, ksp.getPC())
+        self._scaled = Weighted(matrix, ksp.getPC())
         inner = PETSc.KSP().create(comm=ksp.comm)
         inner.incrementTabLevel(1, parent=ksp)
         inner.setOptionsPrefix((ksp.getOptionsPrefix() or "") + "scaled_")
@@ -249,14 +183,14 @@ class ScaledKSP:
         # The scaled system is for the correction to what the caller gave.
         guessed = ksp.getInitialGuessNonzero()
         residual, reference = self._start(b, x if guessed else None)
-        goal = first_goal = _Goal.of(ksp, reference, rounding)
+        goal = first_goal = Goal.of(ksp, reference, rounding)
         context = ksp.pc.getPythonContext() if ksp.pc.getType() == "python" else None
         self._lagging = context if isinstance(context, Lagging) else None
         given, ksp.its = self._guess, 0
         if (recalled := self._recall(residual)) is not None:
             state.axpy(-1, self._guess * self._scaled.inverse)
-            fair = _fair_reference(system, state, recalled)
-            first_goal = _Goal.of(ksp, min(reference, fair), rounding)
+            fair = fair_reference(system, state, recalled)
+            first_goal = Goal.of(ksp, min(reference, fair), rounding)
         ksp.setInitialGuessNonzero(False)
         try:
             self._prepare(ksp, recalled or residual, first_goal)
@@ -276,13 +210,13 @@ class ScaledKSP:
             inner.setConvergenceTest(None)
             ksp.setInitialGuessNonzero(guessed)
 
-    def _prepare(self, ksp: PETSc.KSP, residual: PETSc.Vec, goal: _Goal) -> bool:
+    def _prepare(self, ksp: PETSc.KSP, residual: PETSc.Vec, goal: Goal) -> bool:
         """Let the preconditioner set up again for a residual, and say whether it did."""
-        decades = _decades(residual.norm(), goal.target)
+        decades = decades_above(residual.norm(), goal.target)
         return self._lagging is not None and self._lagging.before_solve(ksp.pc, decades)
 
     def _iterate(
-        self, ksp: PETSc.KSP, residual: PETSc.Vec, x: PETSc.Vec, goal: _Goal, is_recalled: bool
+        self, ksp: PETSc.KSP, residual: PETSc.Vec, x: PETSc.Vec, goal: Goal, is_recalled: bool
     ) -> None:
         """Go from the guess, which has some residual, to the solution. Add to `ksp.its`."""
         inner, first, start = self._inner, ksp.its, residual.norm()
@@ -301,9 +235,9 @@ class ScaledKSP:
             if reason or is_noise:
                 return reason or _REASONS.CONVERGED_ATOL
             norms.append(norm)
-            if self.gives_up_early and _has_stalled(norms, goal.target, last - ksp.its):
+            if self.gives_up_early and has_stalled(norms, goal.target, last - ksp.its):
                 return _REASONS.DIVERGED_MAX_IT
-            if is_recalled and _is_misled(norms, self._unaided_iterations):
+            if is_recalled and is_misled(norms, self._unaided_iterations):
                 return _REASONS.DIVERGED_MAX_IT
             return _REASONS.ITERATING
 
@@ -323,7 +257,7 @@ class ScaledKSP:
         if not is_recalled and ksp.reason > 0:
             self._unaided_iterations = max(self._unaided_iterations, earlier - first)
         if self._lagging is not None:
-            self._lagging.after_solve(earlier - first, _decades(start, ksp.norm))
+            self._lagging.after_solve(earlier - first, decades_above(start, ksp.norm))
 
     def _start(self, b: PETSc.Vec, guess: PETSc.Vec | None) -> tuple[PETSc.Vec, float]:
         """Keep a guess if it beats zero. Return the residual, and the norm that rtol multiplies."""

@@ -35,3 +35,26 @@ def _schur_diagonal(matrix: PETSc.Mat, pressures: PETSc.IS) -> np.ndarray:
     diagonal[first:] += (coupling * inverse).array_r
     coupling.destroy()
     return diagonal
+
+
+class Weighted:
+    """An operator and a preconditioner, both seen through diagonal weights."""
+
+    def __init__(self, matrix: PETSc.Mat, pc: PETSc.PC) -> None:
+        self.matrix, self.pc = matrix, pc
+        self.weights, self.inverse, self._work = (matrix.createVecLeft() for _ in range(3))
+
+    def mult(self, mat: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._work.pointwiseMult(x, self.weights)
+        self.matrix.mult(self._work, y)
+        y.pointwiseMult(y, self.weights)
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._work.pointwiseMult(x, self.inverse)
+        nullspace = self.pc.getOperators()[0].getNullSpace()
+        if nullspace.handle:
+            nullspace.remove(self._work)
+        self.pc.apply(self._work, y)
+        if nullspace.handle:
+            nullspace.remove(y)
+        y.pointwiseMult(y, self.inverse)
