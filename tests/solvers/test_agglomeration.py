@@ -261,8 +261,8 @@ def test_in_parallel():
 
 
 def check_ranks_with_few_cells_or_none():
-    for n in (1, 2, 5):
-        mesh = fd.UnitSquareMesh(n, n, distribution_parameters=VERTEX_OVERLAP)
+    for n, width in [(1, 1), (1, 50), (2, 1), (5, 1)]:
+        mesh = fd.RectangleMesh(n, n, width, 1, distribution_parameters=VERTEX_OVERLAP)
         problem = biot.BiotProblem(mesh, biot.Material(**ROCK), drained(2))
         ours = solved(problem, MULTIGRID | {"mg_coarse_eq_limit": 1})
         assert difference(ours, solved(problem, "direct")) < 1e-5

@@ -119,7 +119,8 @@ class LineOrder:
     def __init__(self, layout: Layout, joining: np.ndarray) -> None:
         links = _links(layout, joining)
         _, self.line = connected_components(links, directed=False)
-        order = reverse_cuthill_mckee(links)
+        # SciPy cannot order the vertices of a rank that has none.
+        order = reverse_cuthill_mckee(links) if links.nnz else np.arange(len(self.line))
         self.vertices = order[np.argsort(self.line[order], kind="stable")]
         self.sizes = np.bincount(self.line)
         place, (starts, ends) = np.argsort(self.vertices), cell_edges(layout)
