@@ -126,6 +126,14 @@ def test_only_stars_with_equal_matrices_share_a_map():
     assert smoother_maps(varied).distinct == smoother_maps(varied).sets.count
 
 
+def test_an_extra_term_leaves_the_other_stars_their_shared_maps():
+    plain = footing(mesh_named("refined"), soil())
+    bore = biot.Bore((0.61, 0.43), 1e-4, pressure=0)
+    pumped = biot.BiotProblem(plain.mesh, soil(), plain.bcs, wells=bore)
+    counts = [smoother_maps(solved(each, MULTIGRID)).distinct for each in (plain, pumped)]
+    assert counts[0] < counts[1] <= counts[0] + 3  # the corners of the bore's cell
+
+
 def test_a_new_dt_keeps_the_matrices_and_a_new_law_does_not():
     material = reinforced(soil())
     problem = footing(mesh_named("refined"), material)

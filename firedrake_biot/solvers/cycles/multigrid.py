@@ -1,6 +1,7 @@
 """The default preconditioner: multigrid on the system with its pressure eliminated."""
 
 from itertools import pairwise
+from math import ceil
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -36,7 +37,7 @@ _NEARLY_INCOMPRESSIBLE = 1000  # lambda / G, beyond which tetrahedra need twice 
 
 
 def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
-    """Firedrake stores every entry that a form could have had."""
+    """Firedrake stores every entry that a form could have had, and a star with any shares no map."""
     shape = (matrix.getLocalSize()[0], matrix.getSize()[1])
     rows = csr_array(matrix.getValuesCSR()[::-1], shape=shape)
     rows.eliminate_zeros()
@@ -68,7 +69,7 @@ class MultigridPC(MultigridBase):
     mg_levels_ksp_max_it : n on the finest level, 2 n on the next, then 3 n, and so on
         n is 2 on a refined mesh in 2D, and otherwise 4. In 3D it is 8 if Poisson's ratio exceeds
         0.4995 anywhere. Agglomerated levels have 2 in 2D and 1 in 3D, and are visited twice.
-        An anisotropic solid gets 1.5 times all these.
+        An anisotropic solid gets a quarter more, rounded up.
     mg_sweep_factor : 1
         Multiplies those defaults on every level.
     mg_parent_solves : true
@@ -160,8 +161,9 @@ class MultigridPC(MultigridBase):
         # Sweeps on coarse meshes cost little, and keep the iterations from growing with the levels.
         on_meshes = [finest * depth for depth in range(1, len(self.levels) + 1)]
         counts = on_meshes + [2 if self._dim == 2 else 1] * agglomerated_count
-        factor = self._sweep_factor * (1 if self.system.label.medium.is_isotropic else 1.5)
-        return [round(factor * count) for count in counts[:-1]]
+        if not self.system.label.medium.is_isotropic:
+            counts = [ceil(1.25 * count) for count in counts]
+        return [round(self._sweep_factor * count) for count in counts[:-1]]
 
     def measure_levels(self) -> list[LevelSize]:
         agglomerated = [
@@ -269,7 +271,7 @@ class MultigridPC(MultigridBase):
             return [None] * len(self.levels)
         layout, (first, _) = operator.layout, operator.extra.getOwnershipRange()
         rows = PETSc.IS().createStride(layout.owned, first, 1, comm=layout.comm)
-        finest = _without_zeros(operator.extra.createSubMatrix(rows, rows))
+        finest = operator.extra.createSubMatrix(rows, rows)
         scale = finest.createVecLeft()
         scale.array_w[:] = reciprocal(operator.basis)
         finest.diagonalScale(scale, scale)
@@ -277,7 +279,7 @@ class MultigridPC(MultigridBase):
             transfer.coarse.distribute(transfer.assemble(blocks))
             for transfer, blocks in zip(self._transfers, self._prolongations, strict=True)
         ]
-        return coarsen_matrix(finest, self._assembled)
+        return coarsen_matrix(_without_zeros(finest), self._assembled)
 
     def cycle(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         operator = self.operator

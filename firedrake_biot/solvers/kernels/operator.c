@@ -15,7 +15,7 @@ static void load_batch(const Cells *cells, const int32_t *list, int first, int e
     b->id[l] = list ? list[k] : k;
   }
   b->is_stored = cells->stored;
-  if (b->is_stored) load_stored(cells, b->id, &b->stored);
+  if (b->is_stored) load_stored(cells, b->id, 0, &b->stored);
   else load_closed(cells, b->id, &b->closed);
 }
 
@@ -46,10 +46,6 @@ INLINE void add_batch(const Cells *cells, const Batch *batch, const int64_t id[L
   }
 }
 
-/* Fetch the rows of a table for the batch that lies some cells ahead of `first`. */
-#define FETCH_BATCH(table, cells_ahead) \
-  UNROLLED(line, (int)(LANES * sizeof *(table) + 63) / 64) fetch((table) + first, 64 * line + (cells_ahead) * sizeof *(table))
-
 /* Add the action of the first `count` cells to y. Without pressures, it is the condensed one. */
 KERNEL void add_action(const Cells *cells, int count WHERE(count <= cells.count), const double *x LENGTH(cells.size),
                        const double *pressure OPTIONAL LENGTH(count), double *y LENGTH(cells.size), double *mass OPTIONAL LENGTH(count)) {
@@ -60,11 +56,9 @@ KERNEL void add_action(const Cells *cells, int count WHERE(count <= cells.count)
     int64_t id[LANES];
     UNROLLED(l, LANES) id[l] = first + l;
     batch.is_stored = cells->stored;
-    if (batch.is_stored) {
-      FETCH_BATCH(cells->stored->solids, 2 * LANES);
-      load_stored(cells, id, &batch.stored);
-    } else {
-      FETCH_BATCH(cells->properties, 4096 / sizeof(Properties));
+    if (batch.is_stored) load_stored(cells, id, 6 * LANES, &batch.stored);
+    else {
+      UNROLLED(line, (int)(LANES * sizeof(Properties) + 63) / 64) fetch(cells->properties + first, 4096 + 64 * line);
       load_closed(cells, id, &batch.closed);
     }
     add_batch(cells, &batch, id, LANES, x, pressure, y, mass);

@@ -4,11 +4,16 @@ typedef struct { lanes solid[SOLID_PAIRS], drag[FLUID_PAIRS], coupling[NDOF], ca
 
 INLINE int pair(int i, int j) { return i < j ? j * (j + 1) / 2 + i : i * (i + 1) / 2 + j; }
 
-static void load_stored(const Cells *cells, const int64_t id[LANES], StoredBatch *restrict b) {
+/* Gather an entry of some rows, and fetch a like share of those that lie `ahead`. Asked for all at once, they come late. */
+#define GATHER_AHEAD(table, k) ({ \
+  if ((k) % PER_LINE == 0) fetch((const char *)((table) + id[0]) + (k) * VECTOR_BYTES, ahead * sizeof *(table)); \
+  GATHER((table)[id[l]][k]); })
+
+INLINE void load_stored(const Cells *cells, const int64_t id[LANES], int ahead, StoredBatch *restrict b) {
   const Matrices stored = *cells->stored;
-  UNROLLED(k, SOLID_PAIRS) b->solid[k] = GATHER(stored.solids[id[l]][k]);
-  UNROLLED(k, FLUID_PAIRS) b->drag[k] = cells->drag_scale * GATHER(stored.drags[id[l]][k]);
-  UNROLLED(k, NDOF) b->coupling[k] = GATHER(stored.couplings[id[l]][k]);
+  UNROLLED(k, SOLID_PAIRS) b->solid[k] = GATHER_AHEAD(stored.solids, k);
+  UNROLLED(k, FLUID_PAIRS) b->drag[k] = cells->drag_scale * GATHER_AHEAD(stored.drags, k);
+  UNROLLED(k, NDOF) b->coupling[k] = GATHER_AHEAD(stored.couplings, k);
   b->capacity = GATHER(cells->capacities[id[l]]);
 }
 
