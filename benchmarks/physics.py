@@ -14,6 +14,7 @@ import firedrake_biot as biot
 from benchmarks.footing import footing, soil
 from benchmarks.sample_meshes import unstructured_mesh
 
+ROUNDS = 3
 YOUNG, PERMEABILITY = 2e7, 1e-10
 CONCRETE = biot.Material.solid(youngs_modulus=3e10, poisson_ratio=0.2)
 # For each name: the dimension, and the cells along an edge and refinements to warm up on and time.
@@ -90,6 +91,23 @@ def time_steps(mesh, material, others):
     return process_time() - start, iterations
 
 
+def measure(dim, sizes, cases):
+    """Return each case's median seconds and iterations. They take turns, as speeds drift."""
+    small, large = (
+        {grading: make_mesh(dim, *size, grading) for grading in set(map(grading_of, cases))}
+        for size in sizes
+    )
+    runs = {case: [] for case in cases}
+    for meshes in [small] + [large] * ROUNDS:
+        for case in cases:
+            runs[case].append(time_steps(meshes[grading_of(case)], *CASES[case](dim)))
+    return {case: np.median(timed, axis=0) for case, (_, *timed) in runs.items()}
+
+
+def grading_of(case):
+    return 1e4 if "graded" in case else None
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
     parser.add_argument("--meshes", nargs="+", choices=MESHES, default=list(MESHES))
@@ -98,22 +116,13 @@ def main():
     print("| mesh | case | iterations | seconds | over the plain case's |\n" + "|---" * 5 + "|")
     for name in arguments.meshes:
         dim, *sizes = MESHES[name]
-        plain_meshes = [make_mesh(dim, *size, grading=None) for size in sizes]
-        for case, pose in CASES.items():
-            if (dim == 3 and ("axisymmetric" in case or "graded" in case)) or not (
-                arguments.only in case or case == "plain"
-            ):
-                continue
-            meshes = (
-                [make_mesh(dim, *size, 1e4) for size in sizes] if "graded" in case else plain_meshes
-            )
-            _, (seconds, iterations) = (time_steps(mesh, *pose(dim)) for mesh in meshes)
-            if case == "plain":
-                plain = seconds
-            print(
-                f"| {name} | {case} | {iterations} | {seconds:.2f} | {seconds / plain:.2f} |",
-                flush=True,
-            )
+        cases = [case for case in CASES if arguments.only in case or case == "plain"]
+        if dim == 3:
+            cases = [case for case in cases if "axisymmetric" not in case and not grading_of(case)]
+        results = measure(dim, sizes, cases)
+        for case, (seconds, iterations) in results.items():
+            ratio = seconds / results["plain"][0]
+            print(f"| {name} | {case} | {iterations:g} | {seconds:.2f} | {ratio:.2f} |", flush=True)
 
 
 if __name__ == "__main__":
