@@ -37,7 +37,7 @@ _NEARLY_INCOMPRESSIBLE = 1000  # lambda / G, beyond which tetrahedra need twice 
 
 
 def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
-    """Firedrake stores every entry that a form could have had, and a star with any shares no map."""
+    """Firedrake stores zeros too, and a star that has an entry cannot share its map."""
     shape = (matrix.getLocalSize()[0], matrix.getSize()[1])
     rows = csr_array(matrix.getValuesCSR()[::-1], shape=shape)
     rows.eliminate_zeros()
