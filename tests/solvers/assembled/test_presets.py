@@ -154,16 +154,22 @@ def test_the_papers_variant_is_refused_in_3d():
         solved(footing(small_mesh(3), clay()), {"preset": "vanka", "mg_variant": "paper"})
 
 
-@pytest.mark.parallel([2, 3])
+def check_that_ranks_do_not_matter(dim, methods):
+    problems = [footing(small_mesh(dim, comm), clay()) for comm in (fd.COMM_WORLD, fd.COMM_SELF)]
+    for method in methods:
+        parallel, serial = (solved(problem, method, HOUR) for problem in problems)
+        assert parallel.iterations <= serial.iterations + 3, method
+        norms = [[field.dat.norm for field in fields(each)] for each in (parallel, serial)]
+        np.testing.assert_allclose(*norms, rtol=1e-6)
+
+
+@pytest.mark.parallel(3)
 def test_ranks_do_not_matter():
     paper = {"preset": "vanka", "mg_variant": "paper", "mg_storage_shift": 0.1}
-    cases = {2: [*PRESETS, paper], 3: PRESETS} if fd.COMM_WORLD.size == 2 else {2: PRESETS}
-    for dim, methods in cases.items():
-        problems = [
-            footing(small_mesh(dim, comm), clay()) for comm in (fd.COMM_WORLD, fd.COMM_SELF)
-        ]
-        for method in methods:
-            parallel, serial = (solved(problem, method, HOUR) for problem in problems)
-            assert parallel.iterations <= serial.iterations + 3, (dim, method)
-            norms = [[field.dat.norm for field in fields(each)] for each in (parallel, serial)]
-            np.testing.assert_allclose(*norms, rtol=1e-6)
+    check_that_ranks_do_not_matter(2, [*PRESETS, paper])
+
+
+@pytest.mark.slow
+@pytest.mark.parallel(2)
+def test_ranks_do_not_matter_in_3d():
+    check_that_ranks_do_not_matter(3, PRESETS)
