@@ -154,22 +154,23 @@ def test_the_papers_variant_is_refused_in_3d():
         solved(footing(small_mesh(3), clay()), {"preset": "vanka", "mg_variant": "paper"})
 
 
-def check_that_ranks_do_not_matter(dim, methods):
+def check_that_ranks_do_not_matter(dim):
+    paper = {"preset": "vanka", "mg_variant": "paper", "mg_storage_shift": 0.1}
     problems = [footing(small_mesh(dim, comm), clay()) for comm in (fd.COMM_WORLD, fd.COMM_SELF)]
-    for method in methods:
+    for method in [*PRESETS, paper] if dim == 2 else PRESETS:
         parallel, serial = (solved(problem, method, HOUR) for problem in problems)
-        assert parallel.iterations <= serial.iterations + 3, method
+        assert parallel.iterations <= serial.iterations + 3, (dim, method)
         norms = [[field.dat.norm for field in fields(each)] for each in (parallel, serial)]
         np.testing.assert_allclose(*norms, rtol=1e-6)
 
 
 @pytest.mark.parallel(3)
 def test_ranks_do_not_matter():
-    paper = {"preset": "vanka", "mg_variant": "paper", "mg_storage_shift": 0.1}
-    check_that_ranks_do_not_matter(2, [*PRESETS, paper])
+    check_that_ranks_do_not_matter(2)
 
 
 @pytest.mark.slow
 @pytest.mark.parallel(2)
-def test_ranks_do_not_matter_in_3d():
-    check_that_ranks_do_not_matter(3, PRESETS)
+def test_two_ranks_do_not_matter():
+    check_that_ranks_do_not_matter(2)
+    check_that_ranks_do_not_matter(3)
