@@ -21,6 +21,7 @@ from benchmarks.sample_meshes import (
     cell_corners,
     quality,
     rough_mesh,
+    unstructured_mesh,
 )
 from firedrake_biot.mesh.checks import mesh_levels
 from firedrake_biot.solvers.levels.agglomeration.galerkin import AgglomeratedLevels
@@ -179,6 +180,31 @@ def test_several_pieces():
     assert_solves(biot.BiotProblem(shared_mesh(2, has_seam=False), biot.Material(**SOIL), bcs), 18)
 
 
+def lens(contrast):
+    """A pocket of permeable ground, which only the ground around it drains."""
+    mesh = unstructured_mesh(2, 24, seed=0)
+    permeability = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(1)
+    permeability.dat.data[np.linalg.norm(cell_centres(mesh) - 0.5, axis=1) < 0.3] = contrast
+    return footing(mesh, biot.Material(**SOIL | {"permeability": permeability}))
+
+
+def test_the_local_shift_saves_iterations_where_the_fluid_moves_freely():
+    problem = lens(1e9)
+    shifted, plain = (solved(problem, MULTIGRID | {"mg_local_shift": s}, DT) for s in (0.03, 0))
+    assert shifted.iterations <= 0.7 * plain.iterations
+    assert difference(shifted, solved(problem, "direct", DT)) < 1e-6
+
+
+@pytest.mark.parametrize("dt", [1e6, 1e8, 1e10, 1e12])
+def test_the_mean_pressure_of_a_body_that_barely_leaks(dt):
+    """The residual hardly shows it."""
+    sealed = footing(unstructured_mesh(2, 24, seed=0), biot.Material(**SOIL), sealed=True)
+    bcs = [*sealed.bcs, biot.Leakage(1e-12, 0, 4)]
+    problem = biot.BiotProblem(sealed.mesh, biot.Material(**SOIL), bcs)
+    solvers = [solved(problem, preset, dt) for preset in (MULTIGRID, "direct")]
+    assert coefficient_difference(*([each.displacement, each.pressure] for each in solvers)) < 1e-6
+
+
 def flat_layers(dim):
     """Warped layers of cells 12 times as wide as high."""
     shape = (24, 72, 4, 1) if dim == 2 else (5, 5, 15, 4, 4, 1)
@@ -278,7 +304,7 @@ def free_levels(dim):
     layout, fixed = operator.layout, operator.fixed
     condensed = CondensedOperator(layout, fixed, shifted_properties(operator, 0.1), None)
     levels = AgglomeratedLevels(condensed, COARSE_LIMIT, 9)
-    levels.set_material(condensed, DT)
+    levels.set_material(condensed)
     assert len(levels.coarsenings) >= 2
     return mesh_topology(layout, fixed, np.ones(layout.cell_count)), levels
 

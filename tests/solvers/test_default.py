@@ -86,7 +86,10 @@ def test_printing_lists_the_levels():
     for row in rows:
         level, kind, *counts = row.replace(",", "").split()
         unknowns, stored, *spread = map(int, counts)
-        owned = comm.allgather(cycle.pc.getMGSmoother(int(level)).getOperators()[0].local_size[0])
+        matrix, _ = cycle.pc.getMGSmoother(int(level)).getOperators()
+        owned = comm.allgather(
+            matrix.getPythonContext().owned if int(level) else matrix.local_size[0]
+        )
         assert kind == ("mesh" if row is rows[0] else "agglomerated")
         assert unknowns == sum(owned)
         assert spread == ([min(owned), max(owned)] if comm.size > 1 else [])

@@ -1,7 +1,6 @@
 """The default preconditioner: multigrid on the system with its pressure eliminated."""
 
 from itertools import pairwise
-from math import ceil
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -14,17 +13,20 @@ from firedrake_biot.solvers.cycles.pcmg import coarsen_matrix, create_pcmg, want
 from firedrake_biot.solvers.krylov.lag import WIDEST_RANGE, Lag
 from firedrake_biot.solvers.krylov.scaled_ksp import needs_linear_preconditioner
 from firedrake_biot.solvers.levels.agglomeration.galerkin import AgglomeratedLevels
+from firedrake_biot.solvers.levels.agglomeration.prolongation import WithPressure
 from firedrake_biot.solvers.levels.block_sum import Blocks
 from firedrake_biot.solvers.levels.coarsest import coarsest_matrix, make_invertible, tilt_springs
 from firedrake_biot.solvers.levels.interpolation import Interpolation, inverse_inside_parents
 from firedrake_biot.solvers.levels.mesh_levels import (
     add_leakage,
     coarsen_properties,
+    overstates_storage,
     shifted_properties,
 )
 from firedrake_biot.solvers.levels.sizes import LevelSize
 from firedrake_biot.solvers.levels.transfer import Transfer
 from firedrake_biot.solvers.operator.cellwise import BiotOperator, CondensedOperator
+from firedrake_biot.solvers.operator.cycle_level import CycleLevel, LocalShift
 from firedrake_biot.solvers.operator.element_matrices import ElementMatrices
 from firedrake_biot.solvers.operator.sparse_level import SparseOperator
 from firedrake_biot.solvers.operator.system import has_null_space
@@ -32,8 +34,7 @@ from firedrake_biot.solvers.petsc.database import Options, describe
 from firedrake_biot.solvers.petsc.shells import shell_matrix
 from firedrake_biot.solvers.petsc.sparse import reciprocal
 from firedrake_biot.solvers.smoothing.sweep import SweepKSP
-
-_NEARLY_INCOMPRESSIBLE = 1000  # lambda / G, beyond which tetrahedra need twice the sweeps
+from firedrake_biot.solvers.smoothing.sweep_plan import is_nearly_incompressible, plan_sweeps
 
 
 def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
@@ -59,6 +60,9 @@ class MultigridPC(MultigridBase):
     -------------
     mg_storage_shift : 0.1; on a refined mesh 0.03 in 2D, and 0.05 in 3D if most cells are flat
         With a tensor for the Biot coefficient it is always 0.1.
+    mg_local_shift : 0.03
+        On a mesh that nobody refined, the share of the drainage within each agglomerate that the
+        smoother above it takes as storage. See `LocalShift`.
     mg_lag : unset
         Unless it is given, `ScaledKSP` has the levels kept for as long as that pays, while dt stays
         within a factor of 4. Under any other KSP it is 1.25.
@@ -66,10 +70,7 @@ class MultigridPC(MultigridBase):
         "auto" stores element matrices only for a law that the kernels have no closed form of.
     mg_coarse_eq_limit : 5000, or on a refined mesh 50000 in 2D and 20000 in 3D
         Cells are joined into coarser levels until one has no more unknowns than this.
-    mg_levels_ksp_max_it : n on the finest level, 2 n on the next, then 3 n, and so on
-        n is 2 on a refined mesh in 2D, and otherwise 4. In 3D it is 8 if Poisson's ratio exceeds
-        0.4995 anywhere. Agglomerated levels have 2 in 2D and 1 in 3D, and are visited twice.
-        An anisotropic solid gets a quarter more, rounded up.
+    mg_levels_ksp_max_it : as `plan_sweeps` says
     mg_sweep_factor : 1
         Multiplies those defaults on every level.
     mg_parent_solves : true
@@ -87,6 +88,7 @@ class MultigridPC(MultigridBase):
         super().read_options(options)
         self._auto_lag = None if options.text("mg_lag", "") else Lag()
         self._solves_parents = options.flag("mg_parent_solves", True)
+        self._local_shift = 0.0 if self._is_refined else options.number("mg_local_shift", 0.03)
         self._sweep_factor = options.number("mg_sweep_factor", 1, least=1)
         # A refined mesh is far larger than its coarsest, which hides a larger factorisation.
         limit = {2: 50_000, 3: 20_000}[self._dim] if self._is_refined else 5000
@@ -153,18 +155,6 @@ class MultigridPC(MultigridBase):
         mostly_flat = operator.layout.comm.allreduce(2 * int(is_flat.sum()) - len(is_flat)) > 0
         return 0.05 if mostly_flat and self._is_refined else 0.1
 
-    def _default_sweeps(self, agglomerated_count: int) -> list[int]:
-        """The sweeps before and after the coarse correction, from the finest level down."""
-        finest = 2 if self._dim == 2 and self._is_refined else 4
-        if self._dim == 3 and self.operator.largest_lame_ratio() > _NEARLY_INCOMPRESSIBLE:
-            finest = 8
-        # Sweeps on coarse meshes cost little, and keep the iterations from growing with the levels.
-        on_meshes = [finest * depth for depth in range(1, len(self.levels) + 1)]
-        counts = on_meshes + [2 if self._dim == 2 else 1] * agglomerated_count
-        if not self.system.label.medium.is_isotropic:
-            counts = [ceil(1.25 * count) for count in counts]
-        return [round(self._sweep_factor * count) for count in counts[:-1]]
-
     def measure_levels(self) -> list[LevelSize]:
         agglomerated = [
             LevelSize("agglomerated", np.diff(each.local.starts), each.entries)
@@ -201,6 +191,9 @@ class MultigridPC(MultigridBase):
                 "Some cells have no storage, even in effect, so their pressure cannot be "
                 "eliminated. Give mg_storage_shift, or the Biot modulus, a finite positive value."
             )
+        local_shift = self._local_shift
+        if local_shift and overstates_storage(operator, table):
+            local_shift = 0  # it would hide the error in the mean pressure of a tight pocket
         tables = coarsen_properties(self.levels, table)
         add_leakage(self.levels, tables, operator)
         self._coarsen_elements(operator.stored)
@@ -212,51 +205,60 @@ class MultigridPC(MultigridBase):
                 self.levels, tables, extras, self._elements, strict=True
             )
         ]
-        sparse, corrections = self._agglomerate(operators[0], has_null_space(pc))
-        corrections += map(self._correction, operators[1:], self._transfers, self._prolongations)
+        sparse, shifts = self._agglomerate(operators[0], has_null_space(pc), local_shift)
+        if shifts[-1] is not None:
+            operators[0] = operators[0].with_more_capacity(shifts[-1].capacities)
         coarsest = sparse[0].assemble() if sparse else coarsest_matrix(operators[0])
         # Unless it knows this, MUMPS pivots, and runs out of workspace as nu nears 0.5.
         coarsest.setOption(PETSc.Mat.Option.SPD, True)
         if has_null_space(pc) and not sparse:
             make_invertible(coarsest)
-        self.operators = [*sparse, *operators]
-        spaces = [*(each.local for each in sparse), *(each.layout for each in operators)]
-        shells = [
-            shell_matrix(each, space.owned, pc.comm)
-            for each, space in zip(self.operators[1:], spaces[1:], strict=True)
-        ]
-        vectors = [space.vectors for space in spaces]
+        self.operators: list[SparseOperator | CondensedOperator] = [*sparse, *operators]
+        is_isotropic = self.system.label.medium.is_isotropic
+        plans = plan_sweeps(operator, len(operators), len(sparse), is_isotropic, self._sweep_factor)
+        shifts += [None] * len(self._transfers)
+        levels = list(map(CycleLevel, self.operators, plans, shifts))
+        corrections = self._agglomerated_corrections(levels)
+        corrections += map(self._correction, operators[1:], self._transfers, self._prolongations)
+        # In 3D a second visit to the first agglomerated level costs more than it gains.
+        visited_once = self._dim == 3 and not is_nearly_incompressible(operator)
         with Options(pc).defaulted("mg_levels_sweep_precision", self._precision):
             self.pc = create_pcmg(
                 pc,
-                [coarsest, *shells],
+                [coarsest, *(shell_matrix(level, level.size, pc.comm) for level in levels[1:])],
                 corrections,
-                sweeps=self._default_sweeps(len(sparse)),
-                vectors=vectors,
-                visited_twice=range(1, len(sparse)),
+                sweeps=[plan.sweeps for plan in plans[:0:-1]],
+                vectors=[level.vectors for level in levels],
+                visited_twice=range(1, len(sparse) - visited_once),
             )
-        self._finest = operators[-1]
-        self._rhs, self._solution, _ = vectors[-1]
+        self._finest = levels[-1]
         self._basis_of: BiotOperator | None = None
 
     def _agglomerate(
-        self, mesh_level: CondensedOperator, is_singular: bool
-    ) -> tuple[list[SparseOperator], list[PETSc.Mat]]:
-        """Return the levels under the coarsest mesh and their prolongations, coarsest first."""
+        self, mesh_level: CondensedOperator, is_singular: bool, local_shift: float
+    ) -> tuple[list[SparseOperator], list[LocalShift | None]]:
+        """Return the levels under the coarsest mesh, and their shifts and its, coarsest first."""
         layout, most = mesh_level.layout, self._level_count - len(self.levels)
         if self._is_refined and (layout.starts[-1] <= self._coarse_limit or most == 0):
-            return [], []
+            return [], [None]
         if self._agglomerated_for != self.system.revision:
             if self._agglomerated is None or not self._agglomerated.suits(mesh_level):
                 self._agglomerated = AgglomeratedLevels(mesh_level, self._coarse_limit, most)
-            self._agglomerated.set_material(mesh_level, mesh_level.dt)
+            self._agglomerated.set_material(mesh_level)
             self._agglomerated_for = self.system.revision
         assert self._agglomerated is not None
         extra = mesh_level.extra
         if self._is_refined:
             extra = tilt_springs(mesh_level) if extra is None else extra + tilt_springs(mesh_level)
-        sparse = self._agglomerated.operators(mesh_level, mesh_level.dt, extra, is_singular)
-        return sparse[::-1], [each.matrix() for each in reversed(self._agglomerated.prolongations)]
+        sparse, shifts = self._agglomerated.operators(mesh_level, extra, is_singular, local_shift)
+        return sparse[::-1], shifts[::-1]
+
+    def _agglomerated_corrections(self, levels: list[CycleLevel]) -> list[PETSc.Mat]:
+        prolongations = self._agglomerated.prolongations if self._agglomerated else []
+        return [
+            (WithPressure(each, coarse, fine) if fine.shift else each).matrix()
+            for each, (coarse, fine) in zip(prolongations[::-1], pairwise(levels), strict=False)
+        ]
 
     def _correction(
         self, fine: CondensedOperator, transfer: Transfer, prolongation: list[Blocks]
@@ -287,15 +289,17 @@ class MultigridPC(MultigridBase):
             # The basis has the present dt, so that lagging leaves only the drag out of date.
             self._basis_of, self._inverse_basis = operator, reciprocal(operator.basis)
         owned, residual, correction = operator.layout.owned, x.array_r, y.array_w
-        np.multiply(residual[:owned], self._inverse_basis, out=self._rhs.array_w)
-        self._finest.condense(residual[owned:], self._rhs.array_w)
-        self.pc.apply(self._rhs, self._solution)
-        self._finest.recover(residual[owned:], self._solution.array_r, correction[owned:])
-        np.multiply(self._solution.array_r, self._inverse_basis, out=correction[:owned])
+        rhs, solution, _ = self._finest.vectors
+        np.multiply(residual[:owned], self._inverse_basis, out=rhs.array_w[:owned])
+        self._finest.add_mass(residual[owned:], rhs)
+        self.pc.apply(rhs, solution)
+        self._finest.find_pressure(solution, correction[owned:])
+        np.multiply(solution.array_r[:owned], self._inverse_basis, out=correction[:owned])
         correction[operator.fixed_rows] = residual[operator.fixed_rows]
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
         if self.initialized:
             kind = "stored" if self.operator.stored else "auto (closed form)"
             describe(viewer, f"mg_operator: {kind}", f"mg_parent_solves: {self._solves_parents}")
+            describe(viewer, f"mg_local_shift: {self._local_shift:g}")
         super().view(pc, viewer)

@@ -89,8 +89,8 @@ KERNEL void factorise_bands(const Factors *factors, int32_t *place SCRATCH(facto
   }
 }
 
-/* Solve on some sets in turn. */
-KERNEL void sweep_bands(const Factors *factors, const double *rhs LENGTH(factors.bands.size), double *x LENGTH(len(rhs)),
+/* Solve on some sets in turn, and move x `factor` times the way to each solution. */
+KERNEL void sweep_bands(const Factors *factors, const double *rhs LENGTH(factors.bands.size), double factor, double *x LENGTH(len(rhs)),
                         double *image LENGTH(len(rhs)), double *change ROOM((factors.bands.start[1:] - factors.bands.start[:-1]).max(initial=0)),
                         int count, const int32_t *solves LENGTH(count) BELOW(factors.bands.count)) {
   const Bands *bands = factors->bands;
@@ -114,7 +114,7 @@ KERNEL void sweep_bands(const Factors *factors, const double *rhs LENGTH(factors
     for (int i = n - 1; i >= 0; i--) {
       const int first = first_column(row_start, i);
       add_multiple(i - first, -change[i], &ENTRY(i, first), change + first);
-      x[dofs[i]] += change[i];
+      x[dofs[i]] += factor * change[i];
     }
   }
 }

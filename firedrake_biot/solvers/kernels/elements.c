@@ -56,12 +56,14 @@ static void extend_inside(const Elements *fine, const double *matrices, const in
 
 /* Complete the prolongation that `skeleton` gives on the nodes and between agglomerates, and form each
  * agglomerate's matrix. That is the Galerkin product, but with only `softening` times what the
- * prolongation adds to `linear`, if there is one. */
+ * prolongation adds to `linear`, if there is one. Any `flows`, a vector for each unknown of each cell, are summed alike. */
 KERNEL void join_elements(const Elements *fine, const Insides *insides WHERE(insides.cell_count == fine.count and insides.size <= fine.size),
                           const double *matrices LENGTH(fine.matrix_start[-1]), double *products LENGTH(insides.coarse.matrix_start[-1]),
                           const double *shares LENGTH(fine.count), double softening,
                           const Sparse *skeleton WHERE(skeleton.row_count == fine.size and skeleton.column_count == insides.coarse.size),
                           const Sparse *linear OPTIONAL WHERE(linear.row_count == fine.size and linear.column_count == insides.coarse.size),
+                          const double (*flows)[DIM] OPTIONAL LENGTH(len(fine.dofs)),
+                          double (*joined_flows)[DIM] OPTIONAL LENGTH(len(insides.coarse.dofs)) WHERE(flows is not None),
                           int32_t *place SCRATCH(fine.size), int32_t *coarse_place SCRATCH(insides.coarse.size)) {
   const Elements *coarse = insides->coarse;
   EACH(a, coarse->count) {
@@ -91,6 +93,8 @@ KERNEL void join_elements(const Elements *fine, const Insides *insides WHERE(ins
       const double *matrix = matrices + fine->matrix_start[cells[c]];
       EACH(i, size) EACH(j, size)
         add_multiple(m, matrix[i * size + j], basis + place[fine->dofs[first + j]] * m, image + place[fine->dofs[first + i]] * m);
+      if (joined_flows) EACH(i, size) EACH(j, m)
+        UNROLLED(k, DIM) joined_flows[coarse->start[a] + j][k] += flows[first + i][k] * basis[place[fine->dofs[first + i]] * m + j];
     }
     double *product = products + coarse->matrix_start[a];
     memset(product, 0, (size_t)m * m * sizeof(double));
@@ -98,6 +102,21 @@ KERNEL void join_elements(const Elements *fine, const Insides *insides WHERE(ins
     EACH(j, m) EACH(i, j) product[i * m + j] = product[j * m + i];
     EACH(i, n) place[dofs[i]] = -1;
     free(dofs), free(basis);
+  }
+}
+
+/* Move each cell's drag a share of the way to that of its mean flow alone. `flows` has the integral of the velocity
+ * for a unit of each unknown, and `resistances` the resistivity over the volume. */
+KERNEL void soften_drags(const Elements *cells, const double (*flows)[DIM] LENGTH(len(cells.dofs)), const double *shares LENGTH(cells.count),
+                         const double (*resistances)[DIM][DIM] LENGTH(cells.count), double *drags LENGTH(cells.matrix_start[-1])) {
+  EACH(c, cells->count) {
+    const int first = cells->start[c], m = cells->start[c + 1] - first;
+    double *drag = drags + cells->matrix_start[c];
+    EACH(i, m) EACH(j, m) {
+      double mean = 0;
+      UNROLLED(a, DIM) UNROLLED(b, DIM) mean += flows[first + i][a] * resistances[c][a][b] * flows[first + j][b];
+      drag[i * m + j] += shares[c] * (mean - drag[i * m + j]);
+    }
   }
 }
 

@@ -1,10 +1,11 @@
 /* The sweep over the stars. */
 
 /* One solve. `partial` keeps the star's inverse times the right-hand side, and is renewed if there is
- * an `rhs`. With `change`, x stays and the update is added to that. Inlined, it has no test of `precision`. */
+ * an `rhs`. x moves `factor` times the way to the solution. With `change`, x stays and the move is added to
+ * that. Inlined, it has no test of `precision`. */
 INLINE void relax(int precision, int n, int halo, const int32_t *dofs, const void *inverse, int64_t to_next_inverse,
                   const void *coupling, int64_t to_next, const double *rhs, void *partial, void *solution,
-                  void *x, void *change) {
+                  double factor, void *x, void *change) {
   const int rows = padded(n);
   if (precision == DOUBLE) {
     if (rhs) product_double(inverse, to_next_inverse, rows, dofs, n, rhs, NULL, partial);
@@ -15,14 +16,15 @@ INLINE void relax(int precision, int n, int halo, const int32_t *dofs, const voi
     else product_half(coupling, to_next, rows, dofs + n, halo, x, partial, solution);
   }
 #define UPDATE(REAL)                                                                                     \
-  if (change) EACH(i, n) ((REAL *)change)[dofs[i]] += ((REAL *)solution)[i] - ((REAL *)x)[dofs[i]];      \
-  else EACH(i, n) ((REAL *)x)[dofs[i]] = ((REAL *)solution)[i];
+  if (factor == 1 && !change) EACH(i, n) ((REAL *)x)[dofs[i]] = ((REAL *)solution)[i];                   \
+  else EACH(i, n) ((REAL *)(change ?: x))[dofs[i]] += (REAL)factor * (((REAL *)solution)[i] - ((REAL *)x)[dofs[i]]);
   if (precision == DOUBLE) { UPDATE(double) } else { UPDATE(float) }
 }
 
 INLINE int star_of(int solve) { return solve < 0 ? ~solve : solve; }
 
-INLINE void sweep_in(int precision, const Maps *maps, int streams, const int32_t *solves, int count, const double *rhs, void *x, void *change) {
+INLINE void sweep_in(int precision, const Maps *maps, int streams, const int32_t *solves, int count, const double *rhs,
+                     double factor, void *x, void *change) {
   const Neighbourhoods *sets = maps->sets;
   double solution[sets->most_rows] __attribute__((aligned(64)));
   EACH(k, count) {
@@ -32,7 +34,7 @@ INLINE void sweep_in(int precision, const Maps *maps, int streams, const int32_t
     const int64_t to_next = streams ? maps->start[star_of(solves[smaller(k + (DIM == 2 ? 3 : 1), count - 1)])].coupling - start->coupling : 0;
 #define RELAX(n, halo, to_next_inverse, to_next)                                                            \
   relax(precision, n, halo, sets->dofs + sets->dof_start[s], maps->inverses + start->inverse, to_next_inverse, \
-        maps->couplings + start->coupling, to_next, solves[k] < 0 ? rhs : NULL, maps->partials + start->partial, solution, x, change)
+        maps->couplings + start->coupling, to_next, solves[k] < 0 ? rhs : NULL, maps->partials + start->partial, solution, factor, x, change)
     /* Refinement gives every new vertex six triangles. Such stars are so small that loops cost a third of the time. */
     if (DIM == 2 && n == 14 && halo == 24 && !streams) RELAX(14, 24, 0, 0);
     else if (DIM == 2 && n == 14 && halo == 24 && to_next) RELAX(14, 24, 4096, to_next);
@@ -42,14 +44,14 @@ INLINE void sweep_in(int precision, const Maps *maps, int streams, const int32_t
 
 /* Do some solves of a `SweepOrder`. Give `rhs` only when it is new. `streams` says that the maps overflow the cache. */
 KERNEL void sweep_double(const Maps *maps WHERE(maps.precision == DOUBLE), int streams, const double *rhs OPTIONAL LENGTH(maps.sets.size),
-                         double *x LENGTH(maps.sets.size), double *change OPTIONAL LENGTH(maps.sets.size),
+                         double factor, double *x LENGTH(maps.sets.size), double *change OPTIONAL LENGTH(maps.sets.size),
                          int count, const int32_t *solves LENGTH(count)) {
-  sweep_in(DOUBLE, maps, streams, solves, count, rhs, x, change);
+  sweep_in(DOUBLE, maps, streams, solves, count, rhs, factor, x, change);
 }
 
 KERNEL void sweep_rounded(const Maps *maps WHERE(maps.precision != DOUBLE), int streams, const double *rhs OPTIONAL LENGTH(maps.sets.size),
-                          float *x LENGTH(maps.sets.size), float *change OPTIONAL LENGTH(maps.sets.size),
+                          double factor, float *x LENGTH(maps.sets.size), float *change OPTIONAL LENGTH(maps.sets.size),
                           int count, const int32_t *solves LENGTH(count)) {
-  if (maps->precision == SINGLE) sweep_in(SINGLE, maps, streams, solves, count, rhs, x, change);
-  else sweep_in(HALF, maps, streams, solves, count, rhs, x, change);
+  if (maps->precision == SINGLE) sweep_in(SINGLE, maps, streams, solves, count, rhs, factor, x, change);
+  else sweep_in(HALF, maps, streams, solves, count, rhs, factor, x, change);
 }

@@ -101,8 +101,22 @@ def shifted_properties(operator: BiotOperator, shift: float) -> np.ndarray:
         rates = boundary_conductances(operator, pieces) / volumes
         drainage = rates[rates > 0].min(initial=drainage)
         storage += shift * drainage
-        np.maximum(storage, _LEAST_STORAGE * permeance / layout.volumes ** (2 / dim), out=storage)
+        np.maximum(storage, _least_storage(operator), out=storage)
     return table
+
+
+def _least_storage(operator: BiotOperator) -> np.ndarray:
+    layout, resistivity = operator.layout, operator.properties["resistivity"]
+    permeance = layout.dim / np.einsum("cii->c", resistivity)
+    return _LEAST_STORAGE * permeance / layout.volumes ** (2 / layout.dim)
+
+
+def overstates_storage(operator: BiotOperator, shifted: np.ndarray) -> bool:
+    """Say whether rounding has made the `shifted_properties` store far more than some cell does."""
+    layout, table = operator.layout, operator.properties
+    is_least = shifted["storage"] <= _least_storage(operator)
+    is_far_more = shifted["storage"] > 10 * (table["storage"] + swelling(table, layout.dim))
+    return layout.comm.allreduce((is_least & is_far_more).any(), MPI.LOR)
 
 
 def coarsen_properties(levels: list[Level], table: np.ndarray) -> list[np.ndarray]:

@@ -212,16 +212,30 @@ class CondensedOperator(CellOperator):
     It acts on the layout's unknowns, which must be zero where they are fixed, and needs storage.
     """
 
-    @PETSc.Log.EventDecorator("BiotLevelMult")
     def mult(self, mat: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.act(x, y, None, None)
+
+    @PETSc.Log.EventDecorator("BiotLevelMult")
+    def act(
+        self, x: PETSc.Vec, y: PETSc.Vec, pressure: np.ndarray | None, mass: np.ndarray | None
+    ) -> None:
+        """Multiply. With a pressure nothing is eliminated, and `mass` gets the last rows."""
         layout = self.layout
         source = layout.with_ghosts(x.array_r, layout.cell_ghosts)
         y.set(0)
         with layout.adding_to(y.array_w, layout.cell_ghosts) as sums:
-            self._add_action(x=source, y=sums)
+            self._add_action(x=source, pressure=pressure, y=sums, mass=mass)
         y.array_w[self.fixed_rows] = 0
         if self.extra:
             self.extra.multAdd(x, y, y)
+
+    def with_more_capacity(self, capacity: np.ndarray) -> "CondensedOperator":
+        """The operator with more capacity in each owned cell."""
+        layout, table = self.layout, self.properties.copy()
+        table["storage"] += layout.with_halo(capacity[:, None])[:, 0] / layout.measures
+        return CondensedOperator(
+            layout, self.fixed, table, self.extra, self.drag, self.stored, self.dt
+        )
 
     @cached_property
     def local_extra(self) -> csr_array | None:

@@ -16,7 +16,7 @@ from mpi4py import MPI
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
-from firedrake_biot.solvers.operator.cellwise import CondensedOperator
+from firedrake_biot.solvers.operator.cellwise import CellOperator, CondensedOperator
 from firedrake_biot.solvers.operator.layout import Layout
 from firedrake_biot.solvers.petsc.sparse import table
 
@@ -90,6 +90,17 @@ def joining_edges(
             extremes = np.linalg.eigvalsh(drag[cells])
             for_fluid[cells[extremes[:, -1] < _MILD_GRAIN * extremes[:, 0]]] = False
         yield _bounded(layout, for_fluid, limit), True
+
+
+def has_grain(operator: CellOperator) -> bool:
+    """Say whether a quarter of the cells of a 2D mesh have a flow that prefers one direction."""
+    layout, cells = operator.layout, operator.properties[: operator.layout.cell_count]
+    (xx, xy), (_, yy) = cells["resistivity"].transpose(1, 2, 0)
+    trace, determinant = xx + yy, xx * yy - xy**2
+    is_uneven = trace**2 >= (STRETCH + 1 / STRETCH) ** 2 * determinant
+    resistance = determinant / trace * layout.volumes[: layout.cell_count]  # the easy way
+    flows = resistance * cells["storage"] < 1 / _LEAST_FLOW
+    return layout.comm.allreduce(4 * np.count_nonzero(is_uneven & flows) - len(cells)) > 0
 
 
 def _links(layout: Layout, joining: np.ndarray) -> csr_array:

@@ -17,6 +17,8 @@ class SparseOperator:
     ----------
     rows, patches
         Those that this rank owns, with global numbers as their columns.
+    demands, capacity
+        The fluid that the local `unknowns` take from each cell, and that a unit pressure puts in.
     lame_ratio, is_singular
         The largest lambda / G, and whether there is a null space. Either can forbid rounding.
 
@@ -33,10 +35,13 @@ class SparseOperator:
         unknowns: Distribution,
         rows: csr_array,
         patches: csr_array,
+        demands: csr_array,
+        capacity: np.ndarray,
         lame_ratio: float,
         is_singular: bool,
     ) -> None:
         self.kernels, self.comm, self.owned = kernels, unknowns.comm, unknowns.owned
+        self._unknowns, self._demands, self.capacity = unknowns, demands, capacity
         self.lame_ratio, self.is_singular = lame_ratio, is_singular
         self.entries = self.comm.allreduce(rows.nnz)
         written = Shared(self.comm, self.owned, patches.indices)
@@ -58,6 +63,24 @@ class SparseOperator:
     def mult(self, mat: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
         source = self.local.with_ghosts(x.array_r, self.local.ghosts)
         self.kernels.multiply_rows(matrix=self.patches.matrix, x=source, y=y.array_w)
+
+    def act(self, x: PETSc.Vec, y: PETSc.Vec, pressure: np.ndarray, mass: np.ndarray) -> None:
+        """Multiply with the pressure kept. `mass` gets the rows of the mass balance."""
+        self.mult(None, x, y)
+        mass[:] = -self._demand(x.array_r) - self.capacity * pressure
+        self.condense(-mass, y.array_w)
+
+    def _demand(self, x: np.ndarray) -> np.ndarray:
+        return self._demands @ self._unknowns.with_ghosts(x, self._unknowns.ghosts)
+
+    def condense(self, mass: np.ndarray, loads: np.ndarray) -> None:
+        """Move the right-hand side of the mass balance into `loads`, that of the other rows."""
+        with self._unknowns.adding_to(loads, self._unknowns.ghosts) as sums:
+            sums -= (mass / self.capacity) @ self._demands
+
+    def recover(self, mass: np.ndarray, x: np.ndarray, pressure: np.ndarray) -> None:
+        """Find the pressure that goes with x, for a right-hand side of the mass balance."""
+        pressure[:] = -(mass + self._demand(x)) / self.capacity
 
     def assemble(self) -> PETSc.Mat:
         """Return the operator as one of PETSc's sparse matrices."""

@@ -20,8 +20,12 @@ class BandFactors:
         self._factors = kernels.record("Factors", bands=bands, row_start=row_start, values=values)
         kernels.factorise_bands(factors=self._factors)
 
-    def relaxation(self, rhs: np.ndarray, x: np.ndarray) -> Callable[[np.ndarray], None]:
+    def relaxation(
+        self, rhs: np.ndarray, x: np.ndarray, factor: float = 1
+    ) -> Callable[[np.ndarray], None]:
         """Return a function that solves on some of the sets in turn, and so improves x."""
         work = {"image": np.zeros(len(x)), "change": np.empty(len(self.bands.dofs))}
-        sweep = self._kernels.sweep_bands.bind(factors=self._factors, rhs=rhs, x=x, **work)
+        sweep = self._kernels.sweep_bands.bind(
+            factors=self._factors, rhs=rhs, factor=factor, x=x, **work
+        )
         return lambda solves: sweep(solves=solves)

@@ -134,13 +134,19 @@ class Maps:
         return self._maps.couplings.nbytes + self.sets.dofs.nbytes + self._maps.partials.nbytes
 
     def relaxation(
-        self, rhs: np.ndarray | None, x: np.ndarray, change: np.ndarray | None = None
+        self,
+        rhs: np.ndarray | None,
+        x: np.ndarray,
+        factor: float = 1,
+        change: np.ndarray | None = None,
     ) -> Callable[[np.ndarray], None]:
         """Return a function that does some solves of a `SweepOrder`. No `rhs` means the last one.
 
-        With `change`, x stays as it is, and the stars' updates are added to `change`.
+        Each update is `factor` times the exact one. With `change`, it goes there and x stays.
         """
         kernels, streams = self.sets.kernels, self.nbytes > CACHE_BYTES
         kernel = kernels.sweep_double if self.precision == "double" else kernels.sweep_rounded
-        sweep = kernel.bind(maps=self._maps, streams=streams, rhs=rhs, x=x, change=change)
+        sweep = kernel.bind(
+            maps=self._maps, streams=streams, rhs=rhs, factor=factor, x=x, change=change
+        )
         return lambda solves: sweep(solves=solves)

@@ -66,13 +66,13 @@ class PatchSweeps:
         )
 
     @PETSc.Log.EventDecorator("BiotPatchSweep")
-    def relax(self, b: PETSc.Vec, x: PETSc.Vec, sweeps: int) -> None:
+    def relax(self, b: PETSc.Vec, x: PETSc.Vec, sweeps: int, factor: float) -> None:
         """Improve x, for the right-hand side b."""
         operator, local, maps = self._operator, self._operator.local, self._maps
         rhs = local.with_ghosts(b.array_r, local.ghosts).copy()
         solution = local.with_ghosts(x.array_r, local.ghosts).astype(maps.dtype if maps else float)
         renews = (b.id, b.stateGet()) != self._rhs_state
-        relax = self._solver.relaxation(rhs, solution)
+        relax = self._solver.relaxation(rhs, solution, factor)
         for _ in range(sweeps):
             for patches in operator.stages:
                 before = solution[local.owned :].copy()

@@ -9,9 +9,9 @@ from firedrake.petsc import PETSc
 
 from firedrake_biot.errors import InputError
 from firedrake_biot.solvers.operator.cellwise import CondensedOperator
+from firedrake_biot.solvers.operator.cycle_level import CycleLevel
 from firedrake_biot.solvers.operator.layout import Layout
 from firedrake_biot.solvers.operator.short_edges import STRETCH
-from firedrake_biot.solvers.operator.sparse_level import SparseOperator
 from firedrake_biot.solvers.petsc.database import Options, describe
 from firedrake_biot.solvers.smoothing.lines import line_solves
 from firedrake_biot.solvers.smoothing.maps import PRECISIONS
@@ -34,6 +34,8 @@ class SweepKSP:
         The additive sweep has natural weights, as PCPATCH's partition of unity does.
     damping : 1
         For the additive sweep, one number or one for each sweep.
+    sweep_relaxation : as `plan_sweeps` says
+        A multiplicative sweep takes this many times each solve's change. It must be below 2.
     sweep_precision : "auto" (default), "half", "single" or "double"
         Of the stars' maps. "auto" takes the quickest that converges about as well as double.
     sweep_lines : true
@@ -41,7 +43,7 @@ class SweepKSP:
     sweep_lines_stretch : 4
         Lines follow the edges that are this many times shorter than the longest of their cell, in
         length or in resistance to flow.
-    sweep_lines_every : 1 on a refined mesh, or else 4
+    sweep_lines_every : as `plan_sweeps` says
         The sweeps between solves on the lines, each of which costs as much as several sweeps.
     sweep_lines_limit : 5000
         A line with more vertices than this on a rank is split. The flux has no lines where they
@@ -63,16 +65,26 @@ class SweepKSP:
         self._limit = int(options.number("sweep_lines_limit", 5000, least=2))
         self._use_bands = not options.has_any("sweep_lines_pc_")
         self._lines_every = int(options.number("sweep_lines_every", 0))
+        self._relaxation = (
+            0.0 if self._type == "additive" else options.number("sweep_relaxation", 0)
+        )
+        if self._relaxation >= 2:
+            raise InputError(
+                f"-{options.prefix}sweep_relaxation is {self._relaxation:g}, and the sweeps would "
+                "diverge. Give a number below 2."
+            )
 
     def setUp(self, ksp: PETSc.KSP) -> None:
         matrix, _ = ksp.getOperators()
-        operator = matrix.getPythonContext() if matrix.getType() == "python" else None
+        level = matrix.getPythonContext() if matrix.getType() == "python" else None
+        if not isinstance(level, CycleLevel):
+            raise InputError("SweepKSP smooths the levels of MultigridPC, and nothing else.")
+        self._level, operator = level, level.operator
+        self._factor = self._relaxation or level.plan.relaxation
         self.patches: PatchSweeps | None = None
-        if isinstance(operator, SparseOperator):
+        if not isinstance(operator, CondensedOperator):
             self.patches = PatchSweeps(operator, self._precision)
             return
-        if not isinstance(operator, CondensedOperator):
-            raise InputError("SweepKSP smooths the levels of MultigridPC, and nothing else.")
         self._layout = layout = operator.layout
         if layout not in _STARS:
             order = SweepOrder(layout)
@@ -83,26 +95,31 @@ class SweepKSP:
         self.lines = []
         if self._use_lines:
             self.lines = line_solves(operator, self._stretch, self._limit, self._use_bands, prefix)
-        self._every = self._lines_every or (1 if layout.is_refined else 4)
+        self._every = self._lines_every or level.plan.lines_every
         self._rhs_state: tuple[int, int] | None = None
         self._x = np.zeros(layout.size, self.maps.dtype)
 
     @PETSc.Log.EventDecorator("BiotSweep")
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         ksp.its, ksp.reason = ksp.max_it, PETSc.KSP.ConvergedReason.CONVERGED_ITS
-        if self.patches is not None:
-            return self.patches.relax(b, x, ksp.max_it)
+        with self._level.condensed(b, x) as (rhs, solution):
+            if self.patches is not None:
+                self.patches.relax(rhs, solution, ksp.max_it, self._factor)
+            else:
+                self._relax(rhs, solution, ksp.max_it)
+
+    def _relax(self, b: PETSc.Vec, x: PETSc.Vec, sweeps: int) -> None:
         layout, is_additive = self._layout, self._type == "additive"
         is_new = (b.id, b.stateGet()) != self._rhs_state
-        together = 1 if is_additive else self._every if self.lines else max(ksp.max_it, 1)
-        for index in range(0, ksp.max_it, together):
+        together = 1 if is_additive else self._every if self.lines else max(sweeps, 1)
+        for index in range(0, sweeps, together):
             renews = is_new and index == 0
             rhs = layout.with_ghosts(b.array_r, layout.star_ghosts) if renews else None
             with self._local(x.array_w) as local:
                 if is_additive:
                     self._add(rhs, local, self._dampings[index % len(self._dampings)])
                 else:
-                    self._multiply(rhs, local, min(together, ksp.max_it - index))
+                    self._multiply(rhs, local, min(together, sweeps - index))
             self._rhs_state = (b.id, b.stateGet())
             for colour in self.lines:
                 colour.relax(b, x)
@@ -119,14 +136,14 @@ class SweepKSP:
         owned[:] = self._x[: len(owned)]
 
     def _multiply(self, rhs: np.ndarray | None, x: np.ndarray, sweeps: int) -> None:
-        relax = self.maps.relaxation(rhs, x)
+        relax = self.maps.relaxation(rhs, x, self._factor)
         for stage, solves in enumerate(self.order.stages(sweeps)):
             relax(solves)
             self.order.exchange(stage, x)
 
     def _add(self, rhs: np.ndarray | None, x: np.ndarray, damping: float) -> None:
         layout, change = self._layout, np.zeros_like(x)
-        self.maps.relaxation(rhs, x, change)(np.concatenate(self.order.stages(1)))
+        self.maps.relaxation(rhs, x, change=change)(np.concatenate(self.order.stages(1)))
         layout.star_ghosts.add(change)
         change[np.unique(layout.vertex_dofs)] *= layout.dim
         x += damping / layout.dim * change
@@ -136,15 +153,18 @@ class SweepKSP:
             total = ksp.comm.tompi4py().allreduce
             return describe(
                 viewer,
+                f"sweep_relaxation: {self._factor:g}",
                 f"sweep_precision: {self._precision} ({patches.precision})",
                 f"{total(patches.count)} patches have maps of "
                 f"{total(patches.nbytes) / 1e6:.3g} MB in all",
             )
         maps, total = self.maps, self._layout.comm.allreduce
-        additive = f", damping: {self._dampings}" if self._type == "additive" else ""
+        factor = f"sweep_relaxation: {self._factor:g}"
+        if self._type == "additive":
+            factor = f"damping: {self._dampings}"
         describe(
             viewer,
-            f"sweep_type: {self._type}{additive}",
+            f"sweep_type: {self._type}, {factor}",
             f"sweep_precision: {self._precision} ({maps.precision})",
             f"{total(maps.sets.count)} stars share {total(maps.distinct)} maps "
             f"of {total(maps.nbytes) / 1e6:.3g} MB in all",

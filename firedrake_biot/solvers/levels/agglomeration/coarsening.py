@@ -12,6 +12,7 @@ from scipy.sparse import csr_array, diags_array
 
 from firedrake_biot.solvers.kernels import Kernels
 from firedrake_biot.solvers.levels.agglomeration.agglomerates import CoarseFacets, agglomerates
+from firedrake_biot.solvers.levels.agglomeration.cell_shapes import means_of
 from firedrake_biot.solvers.levels.agglomeration.nodes import Roots
 from firedrake_biot.solvers.levels.agglomeration.topology import Elements, Sides, Topology
 from firedrake_biot.solvers.petsc.distribution import Shared
@@ -39,8 +40,10 @@ class Coarsening:
     ----------
     groups
         The agglomerate of each fine cell.
-    members
-        The table of the agglomerates and their cells.
+    members, means
+        The table of the agglomerates and their cells, and the same with weights by volume.
+    wet_volumes
+        Those of the fine cells, but zero where no fluid can leave.
     skeletons
         For the solid and for the fluid, the prolongation to all but the facets inside agglomerates.
     insides
@@ -54,13 +57,16 @@ class Coarsening:
     @PETSc.Log.EventDecorator("BiotCoarsening")
     def __init__(self, kernels: Kernels, fine: Topology, materials: CellMaterials) -> None:
         self.kernels, self.fine_unknowns, self.fine_elements = kernels, fine.unknowns, fine.elements
-        self._volumes = fine.volumes
+        has_flow = np.bincount(fine.sides[1].cells, minlength=len(fine.volumes)) > 0
+        self.wet_volumes = fine.volumes * has_flow
         roots = Roots(kernels, fine.nodes)
         homes = column_of_largest(fine.anchors @ roots.weights)
         places = homes + np.int64(roots.shared.size) * fine.stacks
         self.groups = agglomerates(fine, places, materials.logarithms)
         count = int(self.groups.max(initial=-1)) + 1
         self.members = membership(self.groups, count)
+        volumes = self.members @ fine.volumes
+        self.means = self.members @ diags_array(fine.volumes / volumes[self.groups])
         solid, fluid = (
             CoarseFacets(fine.unknowns, each, self.groups, count) for each in fine.sides
         )
@@ -103,7 +109,8 @@ class Coarsening:
             unknowns=unknowns,
             fixed=fixed,
             nodes=roots.coarse_nodes(node_dofs),
-            volumes=self.members @ fine.volumes,
+            volumes=volumes,
+            shapes=fine.shapes.joined(self.means, self.groups),
             anchors=membership(anchors, roots.shared.size).T.tocsr(),
             sides=(sides[0], sides[1]),
             elements=(elements[0], elements[1]),
@@ -121,11 +128,8 @@ class Coarsening:
 
     def coarse_materials(self, materials: CellMaterials) -> CellMaterials:
         """Average over each agglomerate."""
-        means = diags_array(1 / self.coarse.volumes) @ self.members @ diags_array(self._volumes)
-        tensors = materials.resistivity
-        resistivity = means @ tensors.reshape(len(tensors), tensors.shape[1] ** 2)
-        resistivity = resistivity.reshape(-1, *tensors.shape[1:])
-        return CellMaterials(means @ materials.logarithms, resistivity)
+        resistivity = means_of(self.means, materials.resistivity)
+        return CellMaterials(self.means @ materials.logarithms, resistivity)
 
 
 def _nodal_prolongation(

@@ -1,17 +1,20 @@
 """All the agglomerated levels under one mesh, and their operators."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse import csr_array, diags_array
 
+from firedrake_biot.solvers.levels.agglomeration.cell_flows import CellFlows
 from firedrake_biot.solvers.levels.agglomeration.cell_terms import cell_terms
 from firedrake_biot.solvers.levels.agglomeration.coarsening import CellMaterials, Coarsening
 from firedrake_biot.solvers.levels.agglomeration.prolongation import Prolongation
 from firedrake_biot.solvers.levels.agglomeration.topology import Topology, mesh_topology
 from firedrake_biot.solvers.operator.cellwise import CondensedOperator
+from firedrake_biot.solvers.operator.cycle_level import LocalShift
 from firedrake_biot.solvers.operator.sparse_level import SparseOperator
 from firedrake_biot.solvers.petsc.sparse import table
 
@@ -29,13 +32,35 @@ def _materials(operator: CondensedOperator) -> CellMaterials:
 
 @dataclass(frozen=True)
 class _Terms:
-    """The parts of a level's operator that dt does not change, but for a factor on the drag."""
+    """The parts of a level's operator that dt does not change, but for a factor on the flow."""
 
     prolongation: Prolongation
     shares: np.ndarray
+    drainage: np.ndarray
     shearing: csr_array | None
     shear: csr_array
     drag: csr_array
+
+
+class _Volumetric(NamedTuple):
+    """The terms of each cell in its two outflows, as `CellTerms` has them, and its capacity."""
+
+    bulk: np.ndarray
+    alpha: np.ndarray
+    capacity: np.ndarray
+
+    def joined(
+        self, coarsening: Coarsening, shares: np.ndarray, added: np.ndarray | float
+    ) -> "_Volumetric":
+        """Those of the agglomerates, under cells whose smoother has some `added` capacity.
+
+        Without any, this is the Galerkin product. Where it is large, the capacities add up.
+        """
+        total = coarsening.members.dot
+        weights = shares**2 / (self.capacity + added)
+        alpha = total(weights * self.alpha) / total(weights)
+        bulk = total(shares**2 * self.bulk + weights * (self.alpha - alpha[coarsening.groups]) ** 2)
+        return _Volumetric(bulk, alpha, total(weights * self.capacity / shares) / total(weights))
 
 
 class AgglomeratedLevels:
@@ -75,11 +100,12 @@ class AgglomeratedLevels:
         return bool((extremes.sum(axis=0) < _DRIFT).all())
 
     @PETSc.Log.EventDecorator("BiotCoarseTerms")
-    def set_material(self, operator: CondensedOperator, dt: float) -> None:
-        """Form the prolongations, and the coarse shear and drag, for an operator with some dt."""
+    def set_material(self, operator: CondensedOperator) -> None:
+        """Form the prolongations, and the coarse shear and drag, for a material."""
         layout, properties, cells = operator.layout, operator.properties, cell_terms(operator)
         matrices, shearing = [cells.shears.ravel(), cells.drags.ravel()], cells.shearing
-        self._terms, self._dt, self._bulk, self._alpha = [], dt or 1.0, cells.bulk, cells.alpha
+        self._terms, self._dt, flows = [], operator.dt or 1.0, CellFlows.of_mesh(operator)
+        self._bulk, self._alpha = cells.bulk, cells.alpha
         # The softer a cell is, the more of its agglomerate's change of volume it takes.
         confined = properties["lame"] + 2 * properties["shear"]
         softness = (layout.measures / confined)[: layout.cell_count]
@@ -88,43 +114,64 @@ class AgglomeratedLevels:
             shares, softness = softness / totals[coarsening.groups], totals
             level = coarsening.coarse
             products = [np.empty(elements.matrix_start[-1]) for elements in level.elements]
-            prolongation, matrices = Prolongation(coarsening, matrices, shares, products), products
+            coarse_flows = flows.joined(coarsening)
+            prolongation = Prolongation(
+                coarsening, matrices, shares, products, flows.integrals, coarse_flows.integrals
+            )
+            matrices, flows = products, coarse_flows
+            flows.soften(coarsening, matrices[1])
             assembled = [
                 level.unknowns.sum_rows(elements.assemble(values, level.unknowns.size))
                 for elements, values in zip(level.elements, matrices, strict=True)
             ]
             if shearing is not None:
                 shearing = coarsening.members @ shearing @ prolongation.local_rows()
-            self._terms.append(_Terms(prolongation, shares, shearing, *assembled))
+            self._terms.append(
+                _Terms(prolongation, shares, flows.drainage(coarsening), shearing, *assembled)
+            )
 
     @property
     def prolongations(self) -> list[Prolongation]:
         """From each level to the next finer one."""
         return [terms.prolongation for terms in self._terms]
 
+    def _shift(self, depth: int, factor: float, capacity: np.ndarray) -> LocalShift | None:
+        """A factor times the drainage of a level, unless that is nowhere above its capacity."""
+        if depth == len(self.coarsenings):
+            return None
+        coarsening, added = self.coarsenings[depth], factor * self._terms[depth].drainage
+        matters = coarsening.coarse.unknowns.comm.allreduce((added > capacity).any(), MPI.LOR)
+        return LocalShift(added, coarsening.groups) if matters else None
+
     @PETSc.Log.EventDecorator("BiotCoarseOperators")
     def operators(
-        self, operator: CondensedOperator, dt: float, extra: PETSc.Mat | None, is_singular: bool
-    ) -> list[SparseOperator]:
-        """Return the operators, for the last material and any dt and storage.
+        self,
+        operator: CondensedOperator,
+        extra: PETSc.Mat | None,
+        is_singular: bool,
+        local_shift: float,
+    ) -> tuple[list[SparseOperator], list[LocalShift | None]]:
+        """Return the operators for the last material and any dt and storage, and the local shifts.
 
-        `extra` has any other terms on the mesh.
+        `extra` has any other terms on the mesh. The shifts start with that of the mesh.
         """
-        bulk, alpha, stiffness = self._bulk, self._alpha, 1 / operator.capacity
-        # The energy in a cell's two outflows: that of the solid's, of the pair, of the fluid's.
-        energies = np.column_stack([bulk + alpha**2 * stiffness, alpha * stiffness, stiffness])
-        operators, ratio = [], operator.largest_lame_ratio()
+        cells = _Volumetric(self._bulk, self._alpha, operator.capacity)
+        dt, ratio = operator.dt, operator.largest_lame_ratio()
+        factor = local_shift * dt / self._dt
+        operators, shifts = [], [self._shift(0, factor, cells.capacity)]
         for coarsening, terms, patches in zip(
             self.coarsenings, self._terms, self._patches, strict=True
         ):
             level, unknowns = coarsening.coarse, coarsening.coarse.unknowns
-            energies = coarsening.members @ (terms.shares[:, None] ** 2 * energies)
-            solid, fluid = (each.outflow(len(energies), unknowns.size) for each in level.sides)
+            cells = cells.joined(coarsening, terms.shares, _added(shifts[-1]))
+            shifts.append(shifts[-1] and self._shift(len(shifts), factor, cells.capacity))
+            capacity = cells.capacity + _added(shifts[-1])
+            solid, fluid = (each.outflow(len(capacity), unknowns.size) for each in level.sides)
+            demands = diags_array(cells.alpha) @ solid + fluid
             if terms.shearing is not None:
-                fluid = fluid + terms.shearing
-            on_solid, mixed, on_fluid = map(diags_array, energies.T)
-            dilation = solid.T.tocsr() @ (on_solid @ solid + mixed @ fluid)
-            dilation += fluid.T.tocsr() @ (mixed @ solid + on_fluid @ fluid)
+                demands += terms.shearing
+            dilation = solid.T.tocsr() @ (diags_array(cells.bulk) @ solid)
+            dilation += demands.T.tocsr() @ (diags_array(1 / capacity) @ demands)
             held = np.flatnonzero(level.fixed[: unknowns.owned])
             dilation += table(held, held, dilation.shape)
             rows = terms.shear + (unknowns.sum_rows(dilation) + self._dt / (dt or 1.0) * terms.drag)
@@ -135,9 +182,22 @@ class AgglomeratedLevels:
                 first = unknowns.starts[unknowns.comm.rank]
                 rows += diags_array(1e-12 * rows.diagonal(first), offsets=first, shape=rows.shape)
             operators.append(
-                SparseOperator(coarsening.kernels, unknowns, rows, patches, ratio, is_singular)
+                SparseOperator(
+                    coarsening.kernels,
+                    unknowns,
+                    rows,
+                    patches,
+                    demands,
+                    capacity,
+                    ratio,
+                    is_singular,
+                )
             )
-        return operators
+        return operators, shifts
+
+
+def _added(shift: LocalShift | None) -> np.ndarray | float:
+    return 0.0 if shift is None else shift.capacities
 
 
 def _owned_patches(level: Topology) -> csr_array:

@@ -5,12 +5,15 @@ its outflow. So a field with no divergence stays so, and neither a large lambda 
 does harm.
 """
 
+from typing import Any
+
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
 from firedrake_biot.solvers.kernels import Record
 from firedrake_biot.solvers.levels.agglomeration.coarsening import Coarsening
+from firedrake_biot.solvers.operator.cycle_level import CycleLevel
 from firedrake_biot.solvers.petsc.shells import shell_matrix
 from firedrake_biot.solvers.petsc.sparse import membership, row_of_entries
 
@@ -33,6 +36,8 @@ class Prolongation:
         Each cell's part of its agglomerate's outflow.
     products
         Arrays to fill with the same matrices for the agglomerates.
+    flows, joined_flows
+        The `CellFlows.integrals` of the fine cells, and zeros to fill with the agglomerates'.
     """
 
     @PETSc.Log.EventDecorator("BiotGalerkin")
@@ -42,12 +47,16 @@ class Prolongation:
         matrices: list[np.ndarray],
         shares: np.ndarray,
         products: list[np.ndarray],
+        flows: np.ndarray,
+        joined_flows: np.ndarray,
     ) -> None:
         self._coarsening, self._kernels = coarsening, coarsening.kernels
         self._fine, self._coarse = coarsening.fine_unknowns, coarsening.coarse.unknowns
         self._skeleton, kernels = coarsening.skeleton[: self._fine.owned], coarsening.kernels
         self._insides = [self._empty_insides(field) for field in range(2)]
-        for field, linear in enumerate((coarsening.linear, None)):
+        of_solid: dict[str, Any] = {"linear": kernels.sparse(coarsening.linear)}
+        of_fluid: dict[str, Any] = {"flows": flows, "joined_flows": joined_flows}
+        for field, own in enumerate((of_solid, of_fluid)):
             fine = coarsening.fine_elements[field]
             kernels.join_elements(
                 fine=fine.record(kernels, self._fine.size),
@@ -57,7 +66,7 @@ class Prolongation:
                 shares=shares,
                 softening=_SOFTENING,
                 skeleton=kernels.sparse(coarsening.skeletons[field]),
-                linear=kernels.sparse(linear),
+                **own,
             )
 
     def _empty_insides(self, field: int) -> Record:
@@ -98,11 +107,11 @@ class Prolongation:
 
     @PETSc.Log.EventDecorator("BiotRestrict")
     def multTranspose(self, mat: PETSc.Mat, residual: PETSc.Vec, coarse: PETSc.Vec) -> None:
-        local = self._skeleton.T @ residual.array_r
+        local = self._skeleton.T @ residual.array_r[: self._fine.owned]
         for insides in self._insides:
             self._kernels.restrict_insides(insides=insides, fine=residual.array_r, coarse=local)
         self._coarse.ghosts.add(local)
-        coarse.array_w[:] = local[: self._coarse.owned]
+        coarse.array_w[: self._coarse.owned] = local[: self._coarse.owned]
 
     def mult(self, mat: PETSc.Mat, coarse: PETSc.Vec, fine: PETSc.Vec) -> None:
         fine.set(0)
@@ -110,7 +119,35 @@ class Prolongation:
 
     @PETSc.Log.EventDecorator("BiotProlong")
     def multAdd(self, mat: PETSc.Mat, coarse: PETSc.Vec, start: PETSc.Vec, fine: PETSc.Vec) -> None:
-        local = self._coarse.with_ghosts(coarse.array_r, self._coarse.ghosts)
-        np.add(start.array_r, self._skeleton @ local, out=fine.array_w)
+        local = self._coarse.with_ghosts(coarse.array_r[: self._coarse.owned], self._coarse.ghosts)
+        start.copy(fine)
+        fine.array_w[: self._fine.owned] += self._skeleton @ local
         for insides in self._insides:
             self._kernels.prolong_insides(insides=insides, coarse=local, fine=fine.array_w)
+
+
+class WithPressure:
+    """A prolongation to a level that keeps its pressure. That is constant in each agglomerate."""
+
+    def __init__(self, prolongation: Prolongation, coarse: CycleLevel, fine: CycleLevel) -> None:
+        assert fine.shift is not None
+        self._prolongation, self._shift = prolongation, fine.shift
+        self._coarse, self._fine = coarse, fine
+
+    def matrix(self) -> PETSc.Mat:
+        """Wrap this as a PETSc matrix."""
+        return shell_matrix(self, self._fine.size, self._fine.vectors[0].comm, self._coarse.size)
+
+    def multTranspose(self, mat: PETSc.Mat, residual: PETSc.Vec, coarse: PETSc.Vec) -> None:
+        self._prolongation.multTranspose(mat, residual, coarse)
+        self._coarse.add_mass(self._shift.total(residual.array_r[self._fine.owned :]), coarse)
+
+    def mult(self, mat: PETSc.Mat, coarse: PETSc.Vec, fine: PETSc.Vec) -> None:
+        fine.set(0)
+        self.multAdd(mat, coarse, fine, fine)
+
+    def multAdd(self, mat: PETSc.Mat, coarse: PETSc.Vec, start: PETSc.Vec, fine: PETSc.Vec) -> None:
+        self._prolongation.multAdd(mat, coarse, start, fine)
+        pressure = np.empty_like(self._coarse.operator.capacity)
+        self._coarse.find_pressure(coarse, pressure)
+        fine.array_w[self._fine.owned :] += pressure[self._shift.groups]

@@ -14,6 +14,7 @@ from mpi4py import MPI
 from scipy.sparse import csr_array
 
 from firedrake_biot.solvers.kernels import Kernels, Record
+from firedrake_biot.solvers.levels.agglomeration.cell_shapes import CellShapes
 from firedrake_biot.solvers.levels.agglomeration.columns import Columns
 from firedrake_biot.solvers.levels.solid_fluxes import cell_tilts
 from firedrake_biot.solvers.operator import rings
@@ -145,6 +146,7 @@ class Topology:
     fixed: np.ndarray
     nodes: Nodes
     volumes: np.ndarray
+    shapes: CellShapes
     anchors: csr_array
     sides: tuple[Sides, Sides]
     elements: tuple[Elements, Elements]
@@ -194,6 +196,7 @@ def mesh_topology(layout: Layout, fixed: np.ndarray, shear: np.ndarray) -> Topol
         fixed=fixed,
         nodes=nodes,
         volumes=layout.measures[:count],
+        shapes=CellShapes.of_simplices(layout.points(vertices)),
         anchors=table_of_rows(np.arange(count), anchors, (count, len(nodes.points))),
         sides=(_sides(solid_facets, signs, areas, fixed), _sides(fluid, signs, areas, fixed)),
         elements=(_elements(solid, signs), _elements(fluid, signs)),

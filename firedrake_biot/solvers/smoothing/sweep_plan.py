@@ -1,0 +1,42 @@
+"""How many sweeps each level takes by default, and how far they overshoot. All were measured."""
+
+from math import ceil
+
+from firedrake_biot.solvers.operator.cellwise import BiotOperator
+from firedrake_biot.solvers.operator.cycle_level import SweepPlan
+from firedrake_biot.solvers.operator.short_edges import has_grain
+
+_NEARLY_INCOMPRESSIBLE = 1000  # lambda / G, beyond which tetrahedra need more sweeps
+
+# By dimension.
+_REFINED = {2: SweepPlan(2, 1), 3: SweepPlan(4, 1)}
+_UNREFINED = {2: SweepPlan(4, 1.25, 4), 3: SweepPlan(3, 1.5, 4)}
+_PATCHES = {2: SweepPlan(2, 1.25), 3: SweepPlan(1, 1.25)}
+# Where no lines follow a grain, sweeps must carry the error along it. In 2D they are cheap.
+_ALONG_A_GRAIN = SweepPlan(12, 1.5, 12)
+
+
+def is_nearly_incompressible(operator: BiotOperator) -> bool:
+    """Say whether a 3D solid is so anywhere. In 2D that needs no more work."""
+    return operator.layout.dim == 3 and operator.largest_lame_ratio() > _NEARLY_INCOMPRESSIBLE
+
+
+def plan_sweeps(
+    operator: BiotOperator,
+    mesh_count: int,
+    agglomerated_count: int,
+    is_isotropic: bool,
+    factor: float,
+) -> list[SweepPlan]:
+    """Return a plan for each level, coarsest first, with `factor` times the usual sweeps."""
+    dim, is_refined = operator.layout.dim, operator.layout.is_refined
+    finest = (_REFINED if is_refined else _UNREFINED)[dim]
+    if is_nearly_incompressible(operator):
+        finest = finest._replace(sweeps=8)
+    if dim == 2 and not is_refined and has_grain(operator):
+        finest = _ALONG_A_GRAIN
+    plans = [_PATCHES[dim]] * agglomerated_count
+    # Sweeps on coarse meshes cost little, and keep the iterations from growing with the levels.
+    plans += [finest._replace(sweeps=finest.sweeps * depth) for depth in range(mesh_count, 0, -1)]
+    more = 1 if is_isotropic else 1.25
+    return [plan._replace(sweeps=round(factor * ceil(more * plan.sweeps))) for plan in plans]
