@@ -16,7 +16,6 @@ typedef struct {
   double *values LENGTH(row_start[-1]);
 } Factors;
 
-#define EACH_OF(k, sparse, row) if (sparse) for (int k = (sparse)->start[row]; k < (sparse)->start[row + 1]; k++)
 #define EACH_BATCH(k, sparse, row) if (sparse) for (int k = (sparse)->start[row]; k < (sparse)->start[row + 1]; k += LANES)
 
 /* Find the length of each row of the factors. */

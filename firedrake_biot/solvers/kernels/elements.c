@@ -26,42 +26,58 @@ INLINE double dot_product(int n, const double *x, const double *y) {
   return sum;
 }
 
-/* Fill the first `inside` rows of `basis`, which has m columns, with the fluxes of least energy that
+/* Add to a row some multiples of the chosen rows of a table. `width` is whole vectors, and the first `end` entries count. */
+INLINE void add_rows(int count, const double *factors, const int32_t *chosen, const double *table, int width, int end, double *row) {
+  int i = 0;
+#define ADD_VECTORS(n)                                                                                   \
+  for (; i + (n - 1) * LANES < end; i += n * LANES) {                                                    \
+    lanes sums[n];                                                                                       \
+    UNROLLED(v, n) sums[v] = ((lanes *)(row + i))[v];                                                    \
+    EACH(k, count) UNROLLED(v, n) sums[v] += factors[k] * ((const lanes *)(table + chosen[k] * width + i))[v]; \
+    UNROLLED(v, n) ((lanes *)(row + i))[v] = sums[v];                                                    \
+  }
+  ADD_VECTORS(4) ADD_VECTORS(2) ADD_VECTORS(1)
+}
+
+INLINE int whole_vectors(int n) { return (n + LANES - 1) / LANES * LANES; }
+
+/* Fill the first `inside` rows of `basis`, which has m columns and then padding, with the fluxes of least energy that
  * give each cell its share of the agglomerate's outflow. The last cell's share follows from the rest. */
 static void extend_inside(const Elements *fine, const double *matrices, const int32_t *cells, int count, const double *shares, const int32_t *place,
                           int inside, int m, const int8_t *signs, double *basis) {
-  const int n = inside + count - 1, rows = padded(n);
-  double *system = calloc((size_t)rows * (n + m), sizeof(double)), *loads = calloc((size_t)n * m + 1, sizeof(double));
+  const int n = inside + count - 1, rows = padded(n), width = whole_vectors(m);
+  double *system = calloc((size_t)rows * (n + m), sizeof(double)), *loads = calloc((size_t)n * width + 1, sizeof(double));
   EACH(c, count) {
     const int first = fine->start[cells[c]], size = fine->start[cells[c] + 1] - first, balance = inside + c;
     const double *matrix = matrices + fine->matrix_start[cells[c]];
+    int32_t at[size + 1];
+    EACH(a, size) at[a] = place[fine->dofs[first + a]];
     EACH(a, size) {
-      const int i = place[fine->dofs[first + a]], sign = fine->signs[first + a];
-      if (i < inside) EACH(b, size) {
-        const int j = place[fine->dofs[first + b]];
-        if (j < inside) system[j * rows + i] += matrix[a * size + b];
-        else add_multiple(m, -matrix[a * size + b], basis + j * m, loads + i * m);
+      const int i = at[a], sign = fine->signs[first + a];
+      if (i < inside) {
+        EACH(b, size) if (at[b] < inside) system[at[b] * rows + i] += matrix[a * size + b];
+        add_rows(size, matrix + a * size, at, basis, width, m, loads + i * width); /* the rows inside are still zero */
       }
       if (balance == n || !sign) continue;
       if (i < inside) system[balance * rows + i] = system[i * rows + balance] = sign;
-      else add_multiple(m, -sign, basis + i * m, loads + balance * m);
+      else add_multiple(width, sign, basis + i * width, loads + balance * width);
     }
-    if (balance < n) EACH(j, m) loads[balance * m + j] += shares[cells[c]] * signs[j];
+    if (balance < n) EACH(j, m) loads[balance * width + j] -= shares[cells[c]] * signs[j];
   }
-  EACH(i, n) EACH(j, m) system[(n + j) * rows + i] = loads[i * m + j];
+  EACH(i, n) EACH(j, m) system[(n + j) * rows + i] = -loads[i * width + j];
   invert(n, n + m, system, NULL); /* the balances come last, so no pivot is zero */
-  EACH(i, inside) EACH(j, m) basis[i * m + j] = system[(n + j) * rows + i];
+  EACH(i, inside) EACH(j, m) basis[i * width + j] = system[(n + j) * rows + i];
   free(system), free(loads);
 }
 
 /* Complete the prolongation that `skeleton` gives on the nodes and between agglomerates, and form each
  * agglomerate's matrix. That is the Galerkin product, but with only `softening` times what the
- * prolongation adds to `linear`, if there is one. Any `flows`, a vector for each unknown of each cell, are summed alike. */
+ * prolongation adds to any `linear_flux` of the nodes. Any `flows`, a vector for each unknown of each cell, are summed alike. */
 KERNEL void join_elements(const Elements *fine, const Insides *insides WHERE(insides.cell_count == fine.count and insides.size <= fine.size),
                           const double *matrices LENGTH(fine.matrix_start[-1]), double *products LENGTH(insides.coarse.matrix_start[-1]),
                           const double *shares LENGTH(fine.count), double softening,
                           const Sparse *skeleton WHERE(skeleton.row_count == fine.size and skeleton.column_count == insides.coarse.size),
-                          const Sparse *linear OPTIONAL WHERE(linear.row_count == fine.size and linear.column_count == insides.coarse.size),
+                          const Sparse *linear_flux OPTIONAL WHERE(linear_flux.row_count == linear_flux.column_count == fine.size),
                           const double (*flows)[DIM] OPTIONAL LENGTH(len(fine.dofs)),
                           double (*joined_flows)[DIM] OPTIONAL LENGTH(len(insides.coarse.dofs)) WHERE(flows is not None),
                           int32_t *place SCRATCH(fine.size), int32_t *coarse_place SCRATCH(insides.coarse.size)) {
@@ -78,30 +94,59 @@ KERNEL void join_elements(const Elements *fine, const Insides *insides WHERE(ins
       if (place[fine->dofs[k]] < 0) dofs[place[fine->dofs[k]] = n++] = fine->dofs[k];
     EACH(j, m) coarse_place[coarse->dofs[coarse->start[a] + j]] = j;
 
-    double *basis = calloc(2 * (size_t)n * m + 1, sizeof(double)), *image = basis + n * m;
-    for (int i = inside; i < n; i++) add_row(skeleton, dofs[i], coarse_place, 1, basis + i * m);
+    const int width = whole_vectors(m);
+    double *basis = calloc((2 * (size_t)n + 1) * width + 1, sizeof(double)), *image = basis + n * width, *row = image + n * width;
+    for (int i = inside; i < n; i++) add_row(skeleton, dofs[i], coarse_place, 1, basis + i * width);
     if (inside) extend_inside(fine, matrices, cells, cell_count, shares, place, inside, m, coarse->signs + coarse->start[a], basis);
-    memcpy(insides->blocks + insides->block_start[a], basis, (size_t)inside * m * sizeof(double));
-    if (linear) EACH(i, n) {
-      add_row(linear, dofs[i], coarse_place, 1, image + i * m);
-      EACH(j, m) basis[i * m + j] = softening * basis[i * m + j] + (1 - softening) * image[i * m + j];
-      memset(image + i * m, 0, m * sizeof(double));
+    EACH(i, inside) memcpy(insides->blocks + insides->block_start[a] + (int64_t)i * m, basis + i * width, m * sizeof(double));
+    if (linear_flux) EACH(i, n) if (linear_flux->start[dofs[i]] < linear_flux->start[dofs[i] + 1]) {
+      memset(row, 0, width * sizeof(double));
+      add_multiple(width, softening, basis + i * width, row);
+      EACH_OF(k, linear_flux, dofs[i]) EACH_OF(j, skeleton, linear_flux->column[k]) if (coarse_place[skeleton->column[j]] >= 0)
+        row[coarse_place[skeleton->column[j]]] += (1 - softening) * linear_flux->value[k] * skeleton->value[j];
+      memcpy(basis + i * width, row, width * sizeof(double));
     }
 
     EACH(c, cell_count) {
       const int first = fine->start[cells[c]], size = fine->start[cells[c] + 1] - first;
       const double *matrix = matrices + fine->matrix_start[cells[c]];
-      EACH(i, size) EACH(j, size)
-        add_multiple(m, matrix[i * size + j], basis + place[fine->dofs[first + j]] * m, image + place[fine->dofs[first + i]] * m);
+      int32_t at[size + 1];
+      EACH(i, size) at[i] = place[fine->dofs[first + i]];
+      EACH(i, size) add_rows(size, matrix + i * size, at, basis, width, m, image + at[i] * width);
       if (joined_flows) EACH(i, size) EACH(j, m)
-        UNROLLED(k, DIM) joined_flows[coarse->start[a] + j][k] += flows[first + i][k] * basis[place[fine->dofs[first + i]] * m + j];
+        UNROLLED(k, DIM) joined_flows[coarse->start[a] + j][k] += flows[first + i][k] * basis[at[i] * width + j];
     }
-    double *product = products + coarse->matrix_start[a];
-    memset(product, 0, (size_t)m * m * sizeof(double));
-    EACH(i, n) EACH(j, m) if (basis[i * m + j]) add_multiple(j + 1, basis[i * m + j], image + i * m, product + j * m);
-    EACH(j, m) EACH(i, j) product[i * m + j] = product[j * m + i];
+    double *product = products + coarse->matrix_start[a], factors[n + 1];
+    EACH(j, m) {
+      int32_t chosen[n + 1], count = 0;
+      EACH(i, n) chosen[count] = i, count += (factors[count] = basis[i * width + j]) != 0;
+      memset(row, 0, width * sizeof(double));
+      add_rows(count, factors, chosen, image, width, j + 1, row);
+      EACH(i, j + 1) product[j * m + i] = product[i * m + j] = row[i];
+    }
+    EACH(j, m) coarse_place[coarse->dofs[coarse->start[a] + j]] = -1;
     EACH(i, n) place[dofs[i]] = -1;
     free(dofs), free(basis);
+  }
+}
+
+/* Add up the cells' matrices. Row i of `holders` has the places in `dofs` of unknown i, and `cell_of` the cell of each place. */
+KERNEL void assemble_elements(const Elements *cells, const double *matrices LENGTH(cells.matrix_start[-1]),
+                              const Sparse *holders WHERE(holders.row_count == cells.size and holders.column_count == len(cells.dofs)),
+                              const int32_t *cell_of LENGTH(len(cells.dofs)) BELOW(cells.count), int32_t *start LENGTH(cells.size + 1),
+                              int32_t *column LENGTH(len(matrices)), double *value LENGTH(len(matrices)), int32_t *place SCRATCH(cells.size)) {
+  int count = start[0] = 0;
+  EACH(row, cells->size) {
+    EACH_OF(k, holders, row) {
+      const int at = holders->column[k], c = cell_of[at], first = cells->start[c], m = cells->start[c + 1] - first;
+      const double *entries = matrices + cells->matrix_start[c] + (int64_t)(at - first) * m;
+      EACH(j, m) {
+        const int dof = cells->dofs[first + j];
+        if (place[dof] < start[row]) column[place[dof] = count] = dof, value[count++] = 0;
+        value[place[dof]] += entries[j];
+      }
+    }
+    start[row + 1] = count;
   }
 }
 

@@ -1,36 +1,99 @@
-/* The coupling of a star in "half" precision: a scale for each row, then one for each column, and
- * then 16-bit integers. Two columns share each 32-bit word. */
+/* Maps in "half" precision. The coupling, and the factor V of triangle.c, each have a scale for each row, then
+ * one for each column, and then 16-bit integers. Two columns share each 32-bit word. */
 
 typedef float floats __attribute__((vector_size(VECTOR_BYTES), aligned(4)));
 typedef int32_t words __attribute__((vector_size(VECTOR_BYTES), aligned(4)));
 typedef uint32_t bits __attribute__((vector_size(VECTOR_BYTES), aligned(4)));
 
-/* Round minus K^-1 H. The roots of the star's diagonal give all its rows one unit. */
+typedef float quad __attribute__((vector_size(16), aligned(4)));
+
+/* The roots of the star's diagonal give all its rows one unit. */
+INLINE void scale_rows(int n, const double *diagonal, float *roots, float *row_scales) {
+  EACH(i, padded(n)) row_scales[i] = 1 / (roots[i] = i < n ? __builtin_sqrt(diagonal[i]) : 1);
+}
+
+/* Round a column times `roots` into the first or the second half of some words, and return its scale. */
+INLINE float pack_column(int vectors, floats *column, const floats *roots, int is_second, words *pairs) {
+  words most = {0}; /* the bits of positive floats are in the order of their values */
+  EACH(v, vectors) {
+    const words size = (words)(column[v] *= roots[v]) & INT32_MAX, larger = size > most;
+    most = (size & larger) | (most & ~larger);
+  }
+  float largest = 1e-25f;
+  UNROLLED(l, FLOAT_LANES) largest = __builtin_fmaxf(largest, ((floats)most)[l]);
+  EACH(v, vectors) {
+    /* The second of a pair is read with the first still in its low half, so allow for that. */
+    const words low = is_second ? pairs[v] : (words){0};
+    const floats exact = column[v] * (32766 / largest) - __builtin_convertvector(low, floats) / 65536;
+    const bits rounded = (bits)(__builtin_convertvector(exact + 32768.5f, words) - 32768);
+    pairs[v] = is_second ? (words)(rounded << 16) | low : (words)(rounded & 0xFFFF);
+  }
+  return largest / (32766 * 65536.f);
+}
+
+/* Round minus K^-1 H. */
 static void pack_coupling(int n, int halo, const double *diagonal, const lanes *solved, float *packed) {
   const int rows = padded(n), vectors = rows / FLOAT_LANES;
-  float *column_scales = packed + rows;
-  words *pairs = (words *)(column_scales + padded(halo));
-  floats roots[vectors + 1], scaled[vectors + 1];
-  EACH(i, rows) packed[i] = 1 / (((float *)roots)[i] = i < n ? __builtin_sqrt(diagonal[i]) : 1);
+  words *pairs = (words *)(packed + rows + padded(halo));
+  floats roots[vectors + 1], column[vectors + 1];
+  scale_rows(n, diagonal, (float *)roots, packed);
   EACH(j, halo) {
-    EACH(v, rows / LANES) ((narrow *)scaled)[v] = __builtin_convertvector(-solved[j * rows / LANES + v], narrow);
-    words most = {0}; /* the bits of positive floats are in the order of their values */
-    EACH(v, vectors) {
-      const words size = (words)(scaled[v] *= roots[v]) & INT32_MAX, larger = size > most;
-      most = (size & larger) | (most & ~larger);
-    }
-    float largest = 1e-25f;
-    UNROLLED(l, FLOAT_LANES) largest = __builtin_fmaxf(largest, ((floats)most)[l]);
-    column_scales[j] = largest / (32766 * 65536.f);
-    EACH(v, vectors) {
-      /* The second of a pair is read with the first still in its low half, so allow for that. */
-      words *pair = pairs + j / 2 * vectors + v;
-      const words low = j % 2 ? *pair : (words){0};
-      const floats exact = scaled[v] * (32766 / largest) - __builtin_convertvector(low, floats) / 65536;
-      const bits rounded = (bits)(__builtin_convertvector(exact + 32768.5f, words) - 32768);
-      *pair = j % 2 ? (words)(rounded << 16) | low : (words)(rounded & 0xFFFF);
-    }
+    EACH(v, rows / LANES) ((narrow *)column)[v] = __builtin_convertvector(-solved[j * rows / LANES + v], narrow);
+    packed[rows + j] = pack_column(vectors, column, roots, j % 2, pairs + j / 2 * vectors);
   }
+}
+
+/* The words of a packed triangle. Each pair of columns ends with the cache line of its diagonal. */
+INLINE int64_t packed_triangle_size(int n) {
+  int64_t size = 2 * padded(n);
+  for (int j = 0; j < n; j += 2) size += padded(j + 1);
+  return size;
+}
+
+static void pack_triangle(int n, const double *diagonal, const float *triangle, float *packed) {
+  const int rows = padded(n);
+  words *pairs = (words *)(packed + 2 * rows);
+  floats roots[rows / FLOAT_LANES + 1], column[rows / FLOAT_LANES + 1];
+  scale_rows(n, diagonal, (float *)roots, packed);
+  memset(packed + rows, 0, rows * sizeof(float));
+  EACH(j, n) {
+    const int vectors = padded(j + 1) / FLOAT_LANES;
+    memset((float *)column + padded(j + 1) - TILE, 0, TILE * sizeof(float));
+    EACH(row, j / TILE + 1) memcpy((float *)column + row * TILE, triangle + tile_start(row, j / TILE) + j % TILE * TILE, TILE * sizeof(float));
+    const float scale = pack_column(vectors, column, roots, j % 2, pairs);
+    packed[rows + j] = scale * scale;
+    if (j % 2) pairs += vectors;
+  }
+}
+
+INLINE float sum_of(const floats *vector) {
+  quad sum = {0};
+  UNROLLED(q, FLOAT_LANES / 4) sum += ((const quad *)vector)[q];
+  return (sum[0] + sum[2]) + (sum[1] + sum[3]);
+}
+
+/* result = V V^T rhs, for a packed V. */
+INLINE void product_packed_triangle(const float *packed, int64_t ahead, const int32_t *dofs, int n, const double *rhs, float *result) {
+  const int rows = padded(n);
+  const words *pairs = (const words *)(packed + 2 * rows);
+  floats b[rows / FLOAT_LANES + 1], *sums = (floats *)result;
+  for (const float *line = packed; line < (const float *)pairs; line += PADDING) fetch(line, ahead);
+  EACH(v, rows / FLOAT_LANES) sums[v] = b[v] = (floats){0};
+  EACH(i, n) ((float *)b)[i] = packed[i] * rhs[dofs[i]];
+  for (int j = 0; j < n; j += 2) {
+    const int vectors = padded(j + 1) / FLOAT_LANES;
+    floats dots[2] = {0};
+    EACH(v, vectors) {
+      if (v % PER_LINE == 0) fetch(pairs + v, ahead);
+      dots[0] += b[v] * __builtin_convertvector((words)((bits)pairs[v] << 16), floats);
+      dots[1] += b[v] * __builtin_convertvector(pairs[v], floats);
+    }
+    const float first = packed[rows + j] * sum_of(dots), second = packed[rows + j + 1] * sum_of(dots + 1);
+    EACH(v, vectors)
+      sums[v] += first * __builtin_convertvector((words)((bits)pairs[v] << 16), floats) + second * __builtin_convertvector(pairs[v], floats);
+    pairs += vectors;
+  }
+  EACH(v, rows / FLOAT_LANES) sums[v] *= ((const floats *)packed)[v];
 }
 
 INLINE void half_panel(int height, const words *pairs, int64_t ahead, int stride, int count, const float *factors,

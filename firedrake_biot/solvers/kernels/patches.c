@@ -10,7 +10,10 @@ INLINE double row_product(const Sparse *matrix, int row, const double *x) {
   const int end = matrix->start[row + 1];
   double sums[4] = {0};
   int k = matrix->start[row];
-  for (; k + 4 <= end; k += 4) UNROLLED(c, 4) sums[c] += matrix->value[k + c] * x[matrix->column[k + c]];
+  for (; k + 8 <= end; k += 8) {
+    fetch(matrix->value + k, 2048), fetch(matrix->column + k, 1024);
+    UNROLLED(c, 8) sums[c % 4] += matrix->value[k + c] * x[matrix->column[k + c]];
+  }
   for (; k < end; k++) sums[0] += matrix->value[k] * x[matrix->column[k]];
   return (sums[0] + sums[1]) + (sums[2] + sums[3]);
 }

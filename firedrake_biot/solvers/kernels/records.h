@@ -47,6 +47,8 @@ typedef struct {
   const double *value ROOM(start[row_count]);
 } Sparse;
 
+#define EACH_OF(k, sparse, row) if (sparse) for (int k = (sparse)->start[row]; k < (sparse)->start[row + 1]; k++)
+
 /* Add the entries of a sparse row that have a place to a dense row. */
 INLINE void add_row(const Sparse *matrix, int row, const int32_t *place, int stride, double *dense) {
   for (int k = matrix->start[row]; k < matrix->start[row + 1]; k++)

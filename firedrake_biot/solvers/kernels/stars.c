@@ -41,7 +41,7 @@ KERNEL void measure_maps(const Neighbourhoods *sets, int precision WHERE(precisi
     const int64_t n = sets->inner_count[s], rows = padded(n), halo = sets->dof_start[s + 1] - sets->dof_start[s] - n;
     const int64_t coupling = precision == HALF ? rows + padded(halo) + rows * ((halo + 1) / 2) : rows * halo;
     if (precision == DOUBLE) sizes[s] = (MapBytes){8 * rows * n, 8 * coupling, 8 * rows};
-    else sizes[s] = (MapBytes){4 * tile_start(0, (n + TILE - 1) / TILE), 4 * coupling, 4 * rows};
+    else sizes[s] = (MapBytes){4 * (precision == HALF ? packed_triangle_size(n) : triangle_size(n)), 4 * coupling, 4 * rows};
   }
 }
 
@@ -137,11 +137,13 @@ KERNEL double build_maps(const Maps *maps, const Cells *cells OPTIONAL WHERE(cel
 
     void *inverse = maps->inverses + maps->start[s].inverse, *coupling = maps->couplings + maps->start[s].coupling;
     double diagonal[n + 1];
+    float unpacked[precision == HALF ? triangle_size(n) + 1 : 1];
     EACH(k, n) diagonal[k] = work[k * rows + k];
     if (precision != DOUBLE && extra && !is_symmetric(n, work)) worst = DBL_MAX;
-    worst = __builtin_fmax(worst, invert(n, size, work, precision == DOUBLE ? NULL : inverse));
+    worst = __builtin_fmax(worst, invert(n, size, work, precision == DOUBLE ? NULL : precision == HALF ? unpacked : inverse));
     if (worst > limit) break;
     if (precision == DOUBLE) memcpy(inverse, work, rows * n * sizeof(double));
+    if (precision == HALF) pack_triangle(n, diagonal, unpacked, inverse);
     const lanes *solved = (const lanes *)(work + rows * n);
     const int vectors = rows * (size - n) / LANES;
     if (precision == HALF) pack_coupling(n, size - n, diagonal, solved, coupling);

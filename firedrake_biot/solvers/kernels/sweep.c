@@ -10,10 +10,12 @@ INLINE void relax(int precision, int n, int halo, const int32_t *dofs, const voi
   if (precision == DOUBLE) {
     if (rhs) product_double(inverse, to_next_inverse, rows, dofs, n, rhs, NULL, partial);
     product_double(coupling, to_next, rows, dofs + n, halo, x, partial, solution);
-  } else {
+  } else if (precision == SINGLE) {
     if (rhs) product_triangle(inverse, to_next_inverse, dofs, n, rhs, partial);
-    if (precision == SINGLE) product_single(coupling, to_next, rows, dofs + n, halo, x, partial, solution);
-    else product_half(coupling, to_next, rows, dofs + n, halo, x, partial, solution);
+    product_single(coupling, to_next, rows, dofs + n, halo, x, partial, solution);
+  } else {
+    if (rhs) product_packed_triangle(inverse, to_next_inverse, dofs, n, rhs, partial);
+    product_half(coupling, to_next, rows, dofs + n, halo, x, partial, solution);
   }
 #define UPDATE(REAL)                                                                                     \
   if (factor == 1 && !change) EACH(i, n) ((REAL *)x)[dofs[i]] = ((REAL *)solution)[i];                   \

@@ -12,6 +12,7 @@ typedef float strip __attribute__((vector_size(4 * STRIP), aligned(4)));
 
 /* Where a tile of V starts. It holds TILE rows of each of TILE columns. */
 INLINE int tile_start(int row, int column) { return (column * (column + 1) / 2 + row) * TILE * TILE; }
+INLINE int triangle_size(int n) { return tile_start(0, (n + TILE - 1) / TILE); }
 
 /* Store column k of V, from the pivot column of step k of Gauss-Jordan elimination. Add its squares to `sums`. */
 INLINE void keep_pivot(int k, const double *pivot, float *triangle, double *sums) {

@@ -1,19 +1,34 @@
 """Dense maps that solve on small sets of unknowns, and the compiled sweep that applies them."""
 
+import sys
 import weakref
 from collections.abc import Callable
 
 import numpy as np
+from mpi4py import MPI
 
 from firedrake_biot.solvers.kernels import Kernels, Record
 
 PRECISIONS = ("auto", "half", "single", "double")
-# Beyond these, single precision costs iterations: the condition of a star, and lambda / G.
-CONDITION_LIMIT, LAME_LIMIT = 2e7, 20
+# Beyond these, rounding costs iterations: the condition of a star, and lambda / G.
+_CONDITION_LIMIT, LAME_LIMIT = 2e7, 20
 # The cycle on a mesh that nobody refined gains less in an iteration, and so hides more rounding.
-# In 3D, half precision takes a fifth more iterations at the limit, and stalls at ten times it.
-UNREFINED_CONDITION_LIMITS = {2: 1e11, 3: 1.5e10}
+_UNREFINED_SINGLE_LIMITS = {2: 1e11, 3: 1.5e10}
 CACHE_BYTES = 2**24  # maps that are larger than this stream from memory
+
+
+def condition_limits(asked: str, lowest: str, dim: int, is_refined: bool) -> dict[str, float]:
+    """The rounded precisions to try in turn, each with the most condition that it may have.
+
+    For "auto" they start from the `lowest`.
+    """
+    if asked != "auto":
+        # Only stars that cannot be rounded at all exceed this.
+        return {} if asked == "double" else {asked: sys.float_info.max / 2}
+    limits = {"half": _CONDITION_LIMIT} if lowest == "half" else {}
+    if lowest != "double" and not (limits and is_refined):
+        limits["single"] = _CONDITION_LIMIT if is_refined else _UNREFINED_SINGLE_LIMITS[dim]
+    return limits
 
 
 def _aligned(count: int, dtype: type) -> np.ndarray:
@@ -91,6 +106,16 @@ class Maps:
     def __init__(self, sets: Neighbourhoods, models: np.ndarray, model_of: np.ndarray) -> None:
         self.sets, self._models, self._model_of = sets, models, model_of
         self.distinct = len(models)
+
+    def round(self, limits: dict[str, float], comm: MPI.Comm, **operator: Record | None) -> bool:
+        """Build in the first of some `condition_limits` that holds, and say whether any did.
+
+        Ranks exchange the solution in that precision, so they must agree on it.
+        """
+        return any(
+            comm.allreduce(self.build(precision, limit, **operator), MPI.LAND)
+            for precision, limit in limits.items()
+        )
 
     def build(self, precision: str, limit: float, **operator: Record | None) -> bool:
         """Build this rank's maps, for an operator as the kernel `build_maps` takes it.

@@ -1,18 +1,15 @@
 """Sweeps over the patches of a level with a sparse matrix."""
 
-import sys
-
 import numpy as np
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 
 from firedrake_biot.solvers.operator.sparse_level import SparseOperator
 from firedrake_biot.solvers.smoothing.bands import BandFactors
 from firedrake_biot.solvers.smoothing.maps import (
     LAME_LIMIT,
-    UNREFINED_CONDITION_LIMITS,
     Maps,
     Neighbourhoods,
+    condition_limits,
 )
 
 
@@ -41,21 +38,20 @@ class PatchSweeps:
     def __init__(self, operator: SparseOperator, precision: str) -> None:
         self._operator, self.count = operator, operator.patches.count
         self._rhs_state: tuple[int, int] | None = None
-        limit = sys.float_info.max / 2
-        if precision == "auto":
-            # The coarsest solve leaves a large part in a null space, which rounding would spill.
-            is_delicate = operator.is_singular or operator.lame_ratio > LAME_LIMIT
-            precision = "double" if is_delicate else "half"
-            limit = UNREFINED_CONDITION_LIMITS[operator.kernels.dim]
-        self._maps = None if precision == "double" else self._round(precision, limit)
+        # The coarsest solve leaves a large part in a null space, which rounding would spill.
+        is_delicate = operator.is_singular or operator.lame_ratio > LAME_LIMIT
+        # In 3D, maps take longer to build than they save, and more memory than the matrix.
+        lowest = "double" if is_delicate or operator.kernels.dim == 3 else "half"
+        limits = condition_limits(precision, lowest, operator.kernels.dim, is_refined=False)
+        self._maps = self._round(limits) if limits else None
         self._solver = self._maps or self._factorise()
-        self.precision, self.nbytes = precision if self._maps else "double", self._solver.nbytes
+        self.precision = self._maps.precision if self._maps else "double"
+        self.nbytes = self._solver.nbytes
 
-    def _round(self, precision: str, limit: float) -> Maps | None:
+    def _round(self, limits: dict[str, float]) -> Maps | None:
         operator, each = self._operator, np.arange(self.count, dtype=np.int32)
         maps = Maps(_neighbourhoods(operator), each, each)
-        is_built = maps.build(precision, limit, extra=operator.patches.matrix)
-        return maps if operator.comm.allreduce(is_built, MPI.LAND) else None
+        return maps if maps.round(limits, operator.comm, extra=operator.patches.matrix) else None
 
     def _factorise(self) -> BandFactors:
         kernels, patches = self._operator.kernels, self._operator.patches

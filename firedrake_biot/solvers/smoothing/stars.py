@@ -1,7 +1,6 @@
 """The stars of vertices, and their maps, which congruent stars share."""
 
 import sys
-from functools import partial
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -69,17 +68,12 @@ class StarMaps(Maps):
         models = np.sort(first).astype(np.int32)
         super().__init__(stars, models, np.searchsorted(models, first)[kind])
 
-        limit = sys.float_info.max / 2  # only stars that cannot be rounded at all exceed this
-        if precision == "auto":
-            precision = self._lowest_precision(operator, models)
-            unrefined = maps.UNREFINED_CONDITION_LIMITS[layout.dim]
-            limit = maps.CONDITION_LIMIT if layout.is_refined else unrefined
+        lowest = self._lowest_precision(operator, models)
+        limits = maps.condition_limits(precision, lowest, layout.dim, layout.is_refined)
         extra = layout.kernels.sparse(operator.local_extra)
-        build = partial(self.build, cells=operator.cells, stars=stars.around, extra=extra)
-        is_rounded = precision != "double" and build(precision, limit)
-        # Ranks exchange the solution in this precision, so they must agree on it.
-        if not layout.comm.allreduce(is_rounded, MPI.LAND):
-            build("double", sys.float_info.max)
+        records = {"cells": operator.cells, "stars": stars.around, "extra": extra}
+        if not self.round(limits, layout.comm, **records):
+            self.build("double", sys.float_info.max, **records)
 
     def _lowest_precision(self, operator: CondensedOperator, models: np.ndarray) -> str:
         if operator.largest_lame_ratio() > maps.LAME_LIMIT:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from firedrake.petsc import PETSc
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array, diags_array, eye_array
 
 from firedrake_biot.solvers.kernels import Kernels
 from firedrake_biot.solvers.levels.agglomeration.agglomerates import CoarseFacets, agglomerates
@@ -44,14 +44,14 @@ class Coarsening:
         The table of the agglomerates and their cells, and the same with weights by volume.
     wet_volumes
         Those of the fine cells, but zero where no fluid can leave.
-    skeletons
-        For the solid and for the fluid, the prolongation to all but the facets inside agglomerates.
-    insides
-        For each of the two, the table of the agglomerates and those facets.
-    linear
-        The prolongation of the nodes' displacements as a piecewise linear field, with no bubbles.
     skeleton
-        The sum of the `skeletons`, in the fine level's own unknowns.
+        The prolongation to all but the facets inside agglomerates, with the whole flux of each.
+    insides
+        For the solid and for the fluid, the table of the agglomerates and those facets.
+    skeleton_less_tilts
+        The same in the fine level's own unknowns, which differ only in axisymmetry.
+    fine_linear_flux
+        As the fine `Topology` has it.
     """
 
     @PETSc.Log.EventDecorator("BiotCoarsening")
@@ -83,25 +83,24 @@ class Coarsening:
         )
 
         nodal = _nodal_prolongation(fine, roots.weights, node_dofs, fixed)
-        linear_flux = fine.linear_flux @ nodal
-        self.linear, coarse_flux = nodal + linear_flux, solid.total @ linear_flux
+        self.fine_linear_flux, shares = fine.linear_flux, solid.shares()
         # A facet has the flux of the nodes' linear field, and its share of what that leaves over.
-        shares = solid.shares()
-        between = diags_array(np.diff(shares.indptr) > 0, dtype=bool).tocsr() @ linear_flux
-        self.skeletons = (
-            nodal + between + shares @ (to_solid - coarse_flux),
+        coarse_flux = solid.total @ fine.linear_flux @ nodal
+        is_between = diags_array(np.diff(shares.indptr) > 0, dtype=bool).tocsr()
+        skeletons = (
+            (eye_array(len(fine.fixed), format="csr") + is_between @ fine.linear_flux) @ nodal
+            + shares @ (to_solid - coarse_flux),
             fluid.shares(materials.resistivity) @ to_fluid,
         )
-
-        self.skeleton = self.skeletons[0] + self.skeletons[1]
+        self.skeleton = self.skeleton_less_tilts = skeletons[0] + skeletons[1]
         if fine.tilts is not None:
-            self.skeleton -= fine.tilts @ nodal
+            self.skeleton_less_tilts = self.skeleton - fine.tilts @ nodal
 
         sides = [
             replace(facets.sides, dofs=dofs[facets.sides.dofs, 0])
             for facets, dofs in ((solid, solid_dofs), (fluid, fluid_dofs))
         ]
-        elements = list(map(self._coarse_elements, fine.elements, self.skeletons, sides))
+        elements = list(map(self._coarse_elements, fine.elements, skeletons, sides))
         part_of = (solid.total.T.tocsr() @ to_solid + fluid.total.T.tocsr() @ to_fluid).astype(bool)
         volume_by_home = table(self.groups, homes, (count, roots.shared.size), fine.volumes)
         anchors = column_of_largest(volume_by_home)

@@ -121,7 +121,9 @@ class AgglomeratedLevels:
             matrices, flows = products, coarse_flows
             flows.soften(coarsening, matrices[1])
             assembled = [
-                level.unknowns.sum_rows(elements.assemble(values, level.unknowns.size))
+                level.unknowns.sum_rows(
+                    elements.assemble(layout.kernels, values, level.unknowns.size)
+                )
                 for elements, values in zip(level.elements, matrices, strict=True)
             ]
             if shearing is not None:

@@ -52,9 +52,11 @@ class Prolongation:
     ) -> None:
         self._coarsening, self._kernels = coarsening, coarsening.kernels
         self._fine, self._coarse = coarsening.fine_unknowns, coarsening.coarse.unknowns
-        self._skeleton, kernels = coarsening.skeleton[: self._fine.owned], coarsening.kernels
+        self._skeleton, kernels = coarsening.skeleton_less_tilts, coarsening.kernels
+        if self._fine.size > self._fine.owned:  # a slice is a copy
+            self._skeleton = self._skeleton[: self._fine.owned]
         self._insides = [self._empty_insides(field) for field in range(2)]
-        of_solid: dict[str, Any] = {"linear": kernels.sparse(coarsening.linear)}
+        of_solid: dict[str, Any] = {"linear_flux": kernels.sparse(coarsening.fine_linear_flux)}
         of_fluid: dict[str, Any] = {"flows": flows, "joined_flows": joined_flows}
         for field, own in enumerate((of_solid, of_fluid)):
             fine = coarsening.fine_elements[field]
@@ -65,7 +67,7 @@ class Prolongation:
                 products=products[field],
                 shares=shares,
                 softening=_SOFTENING,
-                skeleton=kernels.sparse(coarsening.skeletons[field]),
+                skeleton=kernels.sparse(coarsening.skeleton),
                 **own,
             )
 
@@ -96,7 +98,7 @@ class Prolongation:
 
     def local_rows(self) -> csr_array:
         """Return this for the unknowns of the rank's own cells."""
-        rows, coarsening = self._coarsening.skeleton, self._coarsening
+        rows, coarsening = self._coarsening.skeleton_less_tilts, self._coarsening
         for inside, elements, insides in zip(
             coarsening.insides, coarsening.coarse.elements, self._insides, strict=True
         ):

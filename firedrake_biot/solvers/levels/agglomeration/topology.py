@@ -20,7 +20,7 @@ from firedrake_biot.solvers.levels.solid_fluxes import cell_tilts
 from firedrake_biot.solvers.operator import rings
 from firedrake_biot.solvers.operator.layout import Layout, area_vectors
 from firedrake_biot.solvers.petsc.distribution import Distribution, Shared
-from firedrake_biot.solvers.petsc.sparse import table, table_of_rows
+from firedrake_biot.solvers.petsc.sparse import membership, table, table_of_rows
 
 JUMP = np.log(30)  # a property that changes by more than this marks another material
 
@@ -113,11 +113,20 @@ class Elements:
             matrix_start=self.matrix_start,
         )
 
-    def assemble(self, matrices: np.ndarray, size: int) -> csr_array:
+    def assemble(self, kernels: Kernels, matrices: np.ndarray, size: int) -> csr_array:
         """Add up the cells' matrices."""
-        rows = self.incidence(size)[np.repeat(np.arange(len(self.sizes)), self.sizes)]
-        rows.data = matrices
-        return table(self.dofs, np.arange(len(self.dofs)), (size, len(self.dofs))) @ rows
+        start, columns = np.empty(size + 1, np.int32), np.empty(len(matrices), np.int32)
+        values = np.empty_like(matrices)  # of which the part that is never written takes no memory
+        kernels.assemble_elements(
+            cells=self.record(kernels, size),
+            matrices=matrices,
+            holders=kernels.sparse(membership(self.dofs, size)),
+            cell_of=np.repeat(np.arange(len(self.sizes), dtype=np.int32), self.sizes),
+            start=start,
+            column=columns,
+            value=values,
+        )
+        return csr_array((values[: start[-1]], columns[: start[-1]], start), shape=(size, size))
 
 
 @dataclass(frozen=True)
