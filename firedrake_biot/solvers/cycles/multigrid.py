@@ -155,6 +155,11 @@ class MultigridPC(MultigridBase):
         mostly_flat = operator.layout.comm.allreduce(2 * int(is_flat.sum()) - len(is_flat)) > 0
         return 0.05 if mostly_flat and self._is_refined else 0.1
 
+    @property
+    def operators(self) -> list[SparseOperator | CondensedOperator]:
+        """Those of the levels, coarsest first."""
+        return [level.operator for level in self._cycle_levels]
+
     def measure_levels(self) -> list[LevelSize]:
         agglomerated = [
             LevelSize("agglomerated", np.diff(each.local.starts), each.entries)
@@ -184,6 +189,7 @@ class MultigridPC(MultigridBase):
             self._elements = list(elements)
 
     def build_cycle(self, pc: PETSc.PC, operator: BiotOperator) -> None:
+        self._cycle_levels: list[CycleLevel] = []  # first, so that the old ones' memory is free
         table = shifted_properties(operator, self.shift)
         extras = self._coarsen_extra(operator)
         if pc.comm.tompi4py().allreduce((table["storage"] <= 0).any()):
@@ -213,11 +219,11 @@ class MultigridPC(MultigridBase):
         coarsest.setOption(PETSc.Mat.Option.SPD, True)
         if has_null_space(pc) and not sparse:
             make_invertible(coarsest)
-        self.operators: list[SparseOperator | CondensedOperator] = [*sparse, *operators]
         is_isotropic = self.system.label.medium.is_isotropic
         plans = plan_sweeps(operator, len(operators), len(sparse), is_isotropic, self._sweep_factor)
         shifts += [None] * len(self._transfers)
-        levels = list(map(CycleLevel, self.operators, plans, shifts))
+        every: list[SparseOperator | CondensedOperator] = [*sparse, *operators]
+        self._cycle_levels = levels = list(map(CycleLevel, every, plans, shifts))
         corrections = self._agglomerated_corrections(levels)
         corrections += map(self._correction, operators[1:], self._transfers, self._prolongations)
         # In 3D a second visit to the first agglomerated level costs more than it gains.
@@ -231,7 +237,6 @@ class MultigridPC(MultigridBase):
                 vectors=[level.vectors for level in levels],
                 visited_twice=range(1, len(sparse) - visited_once),
             )
-        self._finest = levels[-1]
         self._basis_of: BiotOperator | None = None
 
     def _agglomerate(
@@ -289,11 +294,12 @@ class MultigridPC(MultigridBase):
             # The basis has the present dt, so that lagging leaves only the drag out of date.
             self._basis_of, self._inverse_basis = operator, reciprocal(operator.basis)
         owned, residual, correction = operator.layout.owned, x.array_r, y.array_w
-        rhs, solution, _ = self._finest.vectors
+        finest = self._cycle_levels[-1]
+        rhs, solution, _ = finest.vectors
         np.multiply(residual[:owned], self._inverse_basis, out=rhs.array_w[:owned])
-        self._finest.add_mass(residual[owned:], rhs)
+        finest.add_mass(residual[owned:], rhs)
         self.pc.apply(rhs, solution)
-        self._finest.find_pressure(solution, correction[owned:])
+        finest.find_pressure(solution, correction[owned:])
         np.multiply(solution.array_r[:owned], self._inverse_basis, out=correction[:owned])
         correction[operator.fixed_rows] = residual[operator.fixed_rows]
 

@@ -95,10 +95,10 @@ KERNEL void sweep_bands(const Factors *factors, const double *rhs LENGTH(factors
   const Bands *bands = factors->bands;
   const double *values = factors->values;
   EACH(k, count) {
-    const int s = solves[k], n = bands->start[s + 1] - bands->start[s];
+    const int s = solves[k], n = bands->start[s + 1] - bands->start[s], left = bands->start[bands->count] - bands->start[s];
     const int32_t *dofs = bands->dofs + bands->start[s];
     const int64_t *row_start = factors->row_start + bands->start[s];
-    EACH(i, n) image[dofs[i]] = bands->matrix ? row_product(bands->matrix, dofs[i], x) : 0;
+    EACH(i, n) image[dofs[i]] = bands->matrix ? row_product(bands->matrix, dofs[i], dofs[smaller(i + 2, left - 1)], x) : 0;
     EACH_BATCH(first, bands->around, s) {
       Batch batch;
       load_batch(bands->cells, bands->around->column, first, bands->around->start[s + 1], &batch);

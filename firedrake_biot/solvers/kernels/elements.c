@@ -46,7 +46,7 @@ INLINE int whole_vectors(int n) { return (n + LANES - 1) / LANES * LANES; }
 static void extend_inside(const Elements *fine, const double *matrices, const int32_t *cells, int count, const double *shares, const int32_t *place,
                           int inside, int m, const int8_t *signs, double *basis) {
   const int n = inside + count - 1, rows = padded(n), width = whole_vectors(m);
-  double *system = calloc((size_t)rows * (n + m), sizeof(double)), *loads = calloc((size_t)n * width + 1, sizeof(double));
+  double *system = zeros((size_t)rows * (n + m)), *loads = zeros((size_t)n * width);
   EACH(c, count) {
     const int first = fine->start[cells[c]], size = fine->start[cells[c] + 1] - first, balance = inside + c;
     const double *matrix = matrices + fine->matrix_start[cells[c]];
@@ -95,7 +95,7 @@ KERNEL void join_elements(const Elements *fine, const Insides *insides WHERE(ins
     EACH(j, m) coarse_place[coarse->dofs[coarse->start[a] + j]] = j;
 
     const int width = whole_vectors(m);
-    double *basis = calloc((2 * (size_t)n + 1) * width + 1, sizeof(double)), *image = basis + n * width, *row = image + n * width;
+    double *basis = zeros((2 * (size_t)n + 1) * width), *image = basis + n * width, *row = image + n * width;
     for (int i = inside; i < n; i++) add_row(skeleton, dofs[i], coarse_place, 1, basis + i * width);
     if (inside) extend_inside(fine, matrices, cells, cell_count, shares, place, inside, m, coarse->signs + coarse->start[a], basis);
     EACH(i, inside) memcpy(insides->blocks + insides->block_start[a] + (int64_t)i * m, basis + i * width, m * sizeof(double));

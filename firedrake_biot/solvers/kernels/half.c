@@ -31,18 +31,6 @@ INLINE float pack_column(int vectors, floats *column, const floats *roots, int i
   return largest / (32766 * 65536.f);
 }
 
-/* Round minus K^-1 H. */
-static void pack_coupling(int n, int halo, const double *diagonal, const lanes *solved, float *packed) {
-  const int rows = padded(n), vectors = rows / FLOAT_LANES;
-  words *pairs = (words *)(packed + rows + padded(halo));
-  floats roots[vectors + 1], column[vectors + 1];
-  scale_rows(n, diagonal, (float *)roots, packed);
-  EACH(j, halo) {
-    EACH(v, rows / LANES) ((narrow *)column)[v] = __builtin_convertvector(-solved[j * rows / LANES + v], narrow);
-    packed[rows + j] = pack_column(vectors, column, roots, j % 2, pairs + j / 2 * vectors);
-  }
-}
-
 /* The words of a packed triangle. Each pair of columns ends with the cache line of its diagonal. */
 INLINE int64_t packed_triangle_size(int n) {
   int64_t size = 2 * padded(n);
@@ -50,19 +38,46 @@ INLINE int64_t packed_triangle_size(int n) {
   return size;
 }
 
-static void pack_triangle(int n, const double *diagonal, const float *triangle, float *packed) {
-  const int rows = padded(n);
-  words *pairs = (words *)(packed + 2 * rows);
-  floats roots[rows / FLOAT_LANES + 1], column[rows / FLOAT_LANES + 1];
-  scale_rows(n, diagonal, (float *)roots, packed);
-  memset(packed + rows, 0, rows * sizeof(float));
+/* Multiply TILE columns by an upper or a lower triangle, which is stored by columns and with its zeros. */
+INLINE void times_triangle(int n, const floats *triangle, int is_upper, const floats *columns, floats *result) {
+  const int vectors = padded(n) / FLOAT_LANES;
+  EACH(v, vectors) {
+    floats sums[TILE] = {0};
+    for (int k = is_upper ? v * FLOAT_LANES : 0; k < (is_upper ? n : smaller(n, (v + 1) * FLOAT_LANES)); k++)
+      UNROLLED(c, TILE) sums[c] += ((const float *)(columns + c * vectors))[k] * triangle[k * vectors + v];
+    UNROLLED(c, TILE) result[c * vectors + v] = sums[c];
+  }
+}
+
+/* Pack a star's V, and then its coupling -V V^T H. V fits the cache, so this beats elimination. */
+static void pack_maps(int n, int halo, const double *diagonal, const float *triangle, const double *h, float *inverse, float *coupling) {
+  const int rows = padded(n), vectors = rows / FLOAT_LANES;
+  floats ALIGNED roots[vectors + 1], columns[TILE * vectors + 1], middle[TILE * vectors + 1], by_columns[rows * vectors + 1], by_rows[rows * vectors + 1];
+  memset(by_columns, 0, sizeof by_columns);
+  EACH(j, n) EACH(row, j / TILE + 1)
+    memcpy((float *)by_columns + j * rows + row * TILE, triangle + tile_start(row, j / TILE) + j % TILE * TILE, TILE * sizeof(float));
+  memset(by_rows, 0, sizeof by_rows);
+  EACH(j, n) EACH(i, j + 1) ((float *)by_rows)[i * rows + j] = ((float *)by_columns)[j * rows + i];
+
+  scale_rows(n, diagonal, (float *)roots, coupling);
+  words *pairs = (words *)(coupling + rows + padded(halo));
+  for (int first = 0; first < halo; first += TILE) {
+    const int count = smaller(TILE, halo - first);
+    EACH(v, count * rows / LANES) ((narrow *)columns)[v] = __builtin_convertvector(-((const lanes *)(h + first * rows))[v], narrow);
+    memset(columns + count * vectors, 0, (TILE - count) * rows * sizeof(float));
+    times_triangle(n, by_rows, 0, columns, middle);
+    times_triangle(n, by_columns, 1, middle, columns);
+    for (int j = first; j < first + count; j++)
+      coupling[rows + j] = pack_column(vectors, columns + (j - first) * vectors, roots, j % 2, pairs + j / 2 * vectors);
+  }
+
+  memcpy(inverse, coupling, rows * sizeof(float));
+  memset(inverse + rows, 0, rows * sizeof(float));
+  pairs = (words *)(inverse + 2 * rows);
   EACH(j, n) {
-    const int vectors = padded(j + 1) / FLOAT_LANES;
-    memset((float *)column + padded(j + 1) - TILE, 0, TILE * sizeof(float));
-    EACH(row, j / TILE + 1) memcpy((float *)column + row * TILE, triangle + tile_start(row, j / TILE) + j % TILE * TILE, TILE * sizeof(float));
-    const float scale = pack_column(vectors, column, roots, j % 2, pairs);
-    packed[rows + j] = scale * scale;
-    if (j % 2) pairs += vectors;
+    const float scale = pack_column(padded(j + 1) / FLOAT_LANES, by_columns + j * vectors, roots, j % 2, pairs);
+    inverse[rows + j] = scale * scale;
+    if (j % 2) pairs += padded(j + 1) / FLOAT_LANES;
   }
 }
 
@@ -76,7 +91,7 @@ INLINE float sum_of(const floats *vector) {
 INLINE void product_packed_triangle(const float *packed, int64_t ahead, const int32_t *dofs, int n, const double *rhs, float *result) {
   const int rows = padded(n);
   const words *pairs = (const words *)(packed + 2 * rows);
-  floats b[rows / FLOAT_LANES + 1], *sums = (floats *)result;
+  floats b[rows / FLOAT_LANES + 1] ALIGNED, *sums = (floats *)result;
   for (const float *line = packed; line < (const float *)pairs; line += PADDING) fetch(line, ahead);
   EACH(v, rows / FLOAT_LANES) sums[v] = b[v] = (floats){0};
   EACH(i, n) ((float *)b)[i] = packed[i] * rhs[dofs[i]];

@@ -6,21 +6,23 @@ typedef struct {
   const int32_t *start LENGTH(count + 1), *dofs LENGTH(start[count]) BELOW(matrix.row_count);
 } Patches;
 
-INLINE double row_product(const Sparse *matrix, int row, const double *x) {
+/* Also fetch the row that is due soon. */
+INLINE double row_product(const Sparse *matrix, int row, int due, const double *x) {
   const int end = matrix->start[row + 1];
-  double sums[4] = {0};
+  for (int k = matrix->start[due]; k < matrix->start[due + 1]; k += 16)
+    __builtin_prefetch(matrix->column + k), __builtin_prefetch(matrix->value + k), fetch(matrix->value + k, 64);
+  lanes sums = {0};
+  double sum = 0;
   int k = matrix->start[row];
-  for (; k + 8 <= end; k += 8) {
-    fetch(matrix->value + k, 2048), fetch(matrix->column + k, 1024);
-    UNROLLED(c, 8) sums[c % 4] += matrix->value[k + c] * x[matrix->column[k + c]];
-  }
-  for (; k < end; k++) sums[0] += matrix->value[k] * x[matrix->column[k]];
-  return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+  for (; k + LANES <= end; k += LANES) sums += *(const lanes *)(matrix->value + k) * GATHER(x[matrix->column[k + l]]);
+  for (; k < end; k++) sum += matrix->value[k] * x[matrix->column[k]];
+  UNROLLED(l, LANES) sum += sums[l];
+  return sum;
 }
 
 KERNEL void multiply_rows(const Sparse *matrix, int count WHERE(count <= matrix.row_count), const double *x LENGTH(matrix.column_count),
                           double *y LENGTH(count)) {
-  EACH(row, count) y[row] = row_product(matrix, row, x);
+  EACH(row, count) y[row] = row_product(matrix, row, smaller(row + 4, count - 1), x);
 }
 
 /* List each patch's unknowns, and then the others that its rows read. */

@@ -140,13 +140,12 @@ KERNEL double build_maps(const Maps *maps, const Cells *cells OPTIONAL WHERE(cel
     float unpacked[precision == HALF ? triangle_size(n) + 1 : 1];
     EACH(k, n) diagonal[k] = work[k * rows + k];
     if (precision != DOUBLE && extra && !is_symmetric(n, work)) worst = DBL_MAX;
-    worst = __builtin_fmax(worst, invert(n, size, work, precision == DOUBLE ? NULL : precision == HALF ? unpacked : inverse));
+    worst = __builtin_fmax(worst, invert(n, precision == HALF ? n : size, work, precision == DOUBLE ? NULL : precision == HALF ? unpacked : inverse));
     if (worst > limit) break;
     if (precision == DOUBLE) memcpy(inverse, work, rows * n * sizeof(double));
-    if (precision == HALF) pack_triangle(n, diagonal, unpacked, inverse);
     const lanes *solved = (const lanes *)(work + rows * n);
     const int vectors = rows * (size - n) / LANES;
-    if (precision == HALF) pack_coupling(n, size - n, diagonal, solved, coupling);
+    if (precision == HALF) pack_maps(n, size - n, diagonal, unpacked, work + rows * n, inverse, coupling);
     else if (precision == SINGLE) EACH(v, vectors) ((narrow *)coupling)[v] = __builtin_convertvector(-solved[v], narrow);
     else EACH(v, vectors) ((lanes *)coupling)[v] = -solved[v];
   }

@@ -28,7 +28,7 @@ INLINE int star_of(int solve) { return solve < 0 ? ~solve : solve; }
 INLINE void sweep_in(int precision, const Maps *maps, int streams, const int32_t *solves, int count, const double *rhs,
                      double factor, void *x, void *change) {
   const Neighbourhoods *sets = maps->sets;
-  double solution[sets->most_rows] __attribute__((aligned(64)));
+  double solution[sets->most_rows] ALIGNED;
   EACH(k, count) {
     const int s = star_of(solves[k]), n = sets->inner_count[s];
     const int halo = sets->dof_start[s + 1] - sets->dof_start[s] - n;

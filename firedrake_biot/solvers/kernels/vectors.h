@@ -23,6 +23,7 @@
 #define PADDING 16                   /* the columns of maps are whole cache lines of floats */
 #define EACH(i, n) for (int i = 0; i < (n); i++)
 #define UNROLLED(i, n) _Pragma("GCC unroll 32") EACH(i, n)
+#define ALIGNED __attribute__((aligned(64))) /* a vector across two cache lines takes twice as long */
 #define INLINE static inline __attribute__((always_inline))
 
 typedef double lanes __attribute__((vector_size(VECTOR_BYTES), aligned(8)));
@@ -53,6 +54,12 @@ typedef float narrow __attribute__((vector_size(VECTOR_BYTES / 2), aligned(4)));
 
 INLINE int smaller(int a, int b) { return a < b ? a : b; }
 INLINE int padded(int n) { return (n + PADDING - 1) / PADDING * PADDING; }
+
+/* Some aligned doubles that are zero, for `free`. */
+static double *zeros(size_t count) {
+  const size_t bytes = (count / 8 + 1) * 64;
+  return memset(aligned_alloc(64, bytes), 0, bytes);
+}
 
 /* Ask for the line that lies some bytes ahead, if any, so that memory is read while we compute. */
 INLINE void fetch(const void *line, int64_t ahead) { if (ahead) __builtin_prefetch((const char *)line + ahead, 0, 2); }

@@ -80,9 +80,9 @@ class StarMaps(Maps):
             return "double"
         layout, sizes = operator.layout, self.sets.map_bytes("single")[models]
         size = sizes["inverse"].sum() + sizes["coupling"].sum()
-        # Half precision can cost an iteration, which only the large maps of 3D repay.
-        streams = layout.dim == 3 and layout.comm.allreduce(size, MPI.MAX) > maps.CACHE_BYTES
-        return "half" if streams else "single"
+        streams = layout.comm.allreduce(size, MPI.MAX) > maps.CACHE_BYTES
+        # Half precision can cost an iteration, which the quick cycle of a refined 2D mesh would feel.
+        return "half" if streams and (layout.dim == 3 or not layout.is_refined) else "single"
 
 
 def _keys(operator: CondensedOperator, stars: Stars) -> np.ndarray:
