@@ -1,9 +1,10 @@
 /* Exact solves, in double precision, on sets of unknowns whose matrices are narrow bands or small. */
 
-/* The operator is `matrix`, plus that of any `cells`. */
+/* The operator is `matrix`, plus any `more`, plus that of any `cells`. */
 typedef struct {
   int count, size;
   const Sparse *matrix OPTIONAL WHERE(matrix.column_count == size);
+  const Sparse *more OPTIONAL WHERE(matrix and more.row_count == matrix.row_count and more.column_count == size);
   const Cells *cells OPTIONAL WHERE(cells.size == size);
   const Sparse *around OPTIONAL WHERE(cells and around.row_count == count and around.column_count == cells.count); /* each set's cells */
   const int32_t *start LENGTH(count + 1), *dofs LENGTH(start[count]) BELOW(matrix.row_count if matrix else size);
@@ -16,6 +17,7 @@ typedef struct {
   double *values LENGTH(row_start[-1]);
 } Factors;
 
+#define EACH_TERM(term, bands) for (const Sparse *term = (bands)->matrix, *next = (bands)->more; term; term = next, next = NULL)
 #define EACH_BATCH(k, sparse, row) if (sparse) for (int k = (sparse)->start[row]; k < (sparse)->start[row + 1]; k += LANES)
 
 /* Find the length of each row of the factors. */
@@ -25,8 +27,8 @@ KERNEL void measure_bands(const Bands *bands, int32_t *lengths LENGTH(len(bands.
     const int32_t *dofs = bands->dofs + bands->start[s];
     int32_t *first = lengths + bands->start[s];
     EACH(i, n) first[i] = place[dofs[i]] = i;
-    EACH(i, n) EACH_OF(k, bands->matrix, dofs[i])
-      if (place[bands->matrix->column[k]] >= 0) first[i] = smaller(first[i], place[bands->matrix->column[k]]);
+    EACH_TERM(matrix, bands) EACH(i, n) EACH_OF(k, matrix, dofs[i])
+      if (place[matrix->column[k]] >= 0) first[i] = smaller(first[i], place[matrix->column[k]]);
     EACH_OF(c, bands->around, s) {
       int at[NDOF], least = n;
       EACH(k, NDOF) if ((at[k] = place[bands->cells->dofs[bands->around->column[c]][k]]) >= 0) least = smaller(least, at[k]);
@@ -41,8 +43,8 @@ KERNEL void measure_bands(const Bands *bands, int32_t *lengths LENGTH(len(bands.
 INLINE int first_column(const int64_t *row_start, int i) { return i + 1 - (row_start[i + 1] - row_start[i]); }
 
 static void assemble_band(const Bands *bands, int s, const int32_t *place, const int64_t *row_start, double *values) {
-  const Sparse *matrix = bands->matrix, *around = bands->around;
-  EACH(i, bands->start[s + 1] - bands->start[s]) EACH_OF(k, matrix, bands->dofs[bands->start[s] + i]) {
+  const Sparse *around = bands->around;
+  EACH_TERM(matrix, bands) EACH(i, bands->start[s + 1] - bands->start[s]) EACH_OF(k, matrix, bands->dofs[bands->start[s] + i]) {
     const int j = place[matrix->column[k]];
     if (0 <= j && j <= i) ENTRY(i, j) += matrix->value[k];
   }
@@ -98,7 +100,8 @@ KERNEL void sweep_bands(const Factors *factors, const double *rhs LENGTH(factors
     const int s = solves[k], n = bands->start[s + 1] - bands->start[s], left = bands->start[bands->count] - bands->start[s];
     const int32_t *dofs = bands->dofs + bands->start[s];
     const int64_t *row_start = factors->row_start + bands->start[s];
-    EACH(i, n) image[dofs[i]] = bands->matrix ? row_product(bands->matrix, dofs[i], dofs[smaller(i + 2, left - 1)], x) : 0;
+    EACH(i, n) image[dofs[i]] = 0;
+    EACH_TERM(matrix, bands) EACH(i, n) image[dofs[i]] += row_product(matrix, dofs[i], dofs[smaller(i + 2, left - 1)], x);
     EACH_BATCH(first, bands->around, s) {
       Batch batch;
       load_batch(bands->cells, bands->around->column, first, bands->around->start[s + 1], &batch);

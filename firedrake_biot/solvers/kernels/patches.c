@@ -20,9 +20,10 @@ INLINE double row_product(const Sparse *matrix, int row, int due, const double *
   return sum;
 }
 
+/* y += the first rows times x. */
 KERNEL void multiply_rows(const Sparse *matrix, int count WHERE(count <= matrix.row_count), const double *x LENGTH(matrix.column_count),
                           double *y LENGTH(count)) {
-  EACH(row, count) y[row] = row_product(matrix, row, smaller(row + 4, count - 1), x);
+  EACH(row, count) y[row] += row_product(matrix, row, smaller(row + 4, count - 1), x);
 }
 
 /* List each patch's unknowns, and then the others that its rows read. */

@@ -15,8 +15,9 @@ class SparseOperator:
 
     Parameters
     ----------
-    rows, patches
-        Those that this rank owns, with global numbers as their columns.
+    terms, patches
+        The rows that this rank owns, with global numbers as their columns. The matrix is the sum of
+        two terms. They stay apart, since the large one outlives a change of dt.
     demands, capacity
         The fluid that the local `unknowns` take from each cell, and that a unit pressure puts in.
     lame_ratio, is_singular
@@ -26,6 +27,8 @@ class SparseOperator:
     ----------
     local
         The owned unknowns, and all others that the rows of the patches read.
+    terms, patches
+        The same rows, and those of the patches' other unknowns, with `local` columns.
     """
 
     @PETSc.Log.EventDecorator("BiotSparse")
@@ -33,7 +36,7 @@ class SparseOperator:
         self,
         kernels: Kernels,
         unknowns: Distribution,
-        rows: csr_array,
+        terms: tuple[csr_array, csr_array],
         patches: csr_array,
         demands: csr_array,
         capacity: np.ndarray,
@@ -43,26 +46,30 @@ class SparseOperator:
         self.kernels, self.comm, self.owned = kernels, unknowns.comm, unknowns.owned
         self._unknowns, self._demands, self.capacity = unknowns, demands, capacity
         self.lame_ratio, self.is_singular = lame_ratio, is_singular
-        self.entries = self.comm.allreduce(rows.nnz)
-        written = Shared(self.comm, self.owned, patches.indices)
+        self.entries = self.comm.allreduce(sum(rows.nnz for rows in terms))
+        whole = list(terms)
         if self.comm.size > 1:
-            others = written.fetch(written.numbers[self.owned :], rows)
-            rows = vstack([rows, others], format="csr")
-        self.local = Shared(self.comm, self.owned, patches.indices, rows.indices)
-        shape = (rows.shape[0], self.local.size)
-        self.rows = csr_array((rows.data, self.local.positions(rows.indices), rows.indptr), shape)
-        self.patches = kernels.record(
-            "Patches",
-            matrix=kernels.sparse(self.rows),
-            count=patches.shape[0],
-            start=patches.indptr.astype(np.int32),
-            dofs=self.local.positions(patches.indices),
-        )
+            written = Shared(self.comm, self.owned, patches.indices)
+            others = written.numbers[self.owned :]
+            whole = [vstack([rows, written.fetch(others, rows)], format="csr") for rows in terms]
+        self.local = Shared(self.comm, self.owned, patches.indices, *(e.indices for e in whole))
+        self.terms, self.patches = list(map(self._localised, whole)), self._localised(patches)
+        self.records = list(map(kernels.sparse, self.terms))
+
+    def _localised(self, rows: csr_array) -> csr_array:
+        structure = (rows.data, self.local.positions(rows.indices), rows.indptr)
+        return csr_array(structure, shape=(rows.shape[0], self.local.size))
+
+    def summed(self) -> csr_array:
+        """The sum of the `terms`."""
+        return self.terms[0] + self.terms[1]
 
     @PETSc.Log.EventDecorator("BiotSparseMult")
     def mult(self, mat: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
         source = self.local.with_ghosts(x.array_r, self.local.ghosts)
-        self.kernels.multiply_rows(matrix=self.patches.matrix, x=source, y=y.array_w)
+        y.set(0)
+        for matrix in self.records:
+            self.kernels.multiply_rows(matrix=matrix, x=source, y=y.array_w)
 
     def act(self, x: PETSc.Vec, y: PETSc.Vec, pressure: np.ndarray, mass: np.ndarray) -> None:
         """Multiply with the pressure kept. `mass` gets the rows of the mass balance."""
@@ -84,7 +91,7 @@ class SparseOperator:
 
     def assemble(self) -> PETSc.Mat:
         """Return the operator as one of PETSc's sparse matrices."""
-        return self.local.distribute(self.rows[: self.owned])
+        return self.local.distribute(self.summed()[: self.owned])
 
     @cached_property
     def stages(self) -> list[np.ndarray]:
@@ -93,11 +100,13 @@ class SparseOperator:
         Ranks that share unknowns relax the patches with those in different stages, and the other
         patches meanwhile. So a sweep is a serial one in another order.
         """
-        local, patches = self.local, np.arange(self.patches.count, dtype=np.int32)
+        local, patches = self.local, np.arange(self.patches.shape[0], dtype=np.int32)
         if (stage_count := local.colours.max() + 1) == 1:
             return [patches]
         is_shared = local.mark(np.arange(local.owned, local.size))
-        on_border = np.logical_or.reduceat(is_shared[self.patches.dofs], self.patches.start[:-1])
+        on_border = np.logical_or.reduceat(
+            is_shared[self.patches.indices], self.patches.indptr[:-1]
+        )
         stages = np.array_split(patches[~on_border], stage_count - 1)
         stages.insert(local.colours[self.comm.rank], patches[on_border])
         return stages

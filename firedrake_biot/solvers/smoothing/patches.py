@@ -13,15 +13,6 @@ from firedrake_biot.solvers.smoothing.maps import (
 )
 
 
-def _neighbourhoods(operator: SparseOperator) -> Neighbourhoods:
-    """The patches of an operator, with the unknowns that their rows read."""
-    patches, kernels = operator.patches, operator.kernels
-    dofs = np.empty(len(patches.dofs) + np.diff(operator.rows.indptr)[patches.dofs].sum(), np.int32)
-    start = np.empty(patches.count + 1, np.int64)
-    kernels.number_patches(patches=patches, dof_start=start, listed=dofs)
-    return Neighbourhoods(kernels, operator.local.size, start, dofs, np.diff(patches.start))
-
-
 class PatchSweeps:
     """Sweeps over the patches of a `SparseOperator`.
 
@@ -36,7 +27,9 @@ class PatchSweeps:
 
     @PETSc.Log.EventDecorator("BiotPatches")
     def __init__(self, operator: SparseOperator, precision: str) -> None:
-        self._operator, self.count = operator, operator.patches.count
+        self._operator, self.count = operator, operator.patches.shape[0]
+        start, dofs = operator.patches.indptr.astype(np.int32), operator.patches.indices
+        self._sets = {"count": self.count, "start": start, "dofs": dofs.astype(np.int32)}
         self._rhs_state: tuple[int, int] | None = None
         # The coarsest solve leaves a large part in a null space, which rounding would spill.
         is_delicate = operator.is_singular or operator.lame_ratio > LAME_LIMIT
@@ -49,17 +42,21 @@ class PatchSweeps:
         self.nbytes = self._solver.nbytes
 
     def _round(self, limits: dict[str, float]) -> Maps | None:
-        operator, each = self._operator, np.arange(self.count, dtype=np.int32)
-        maps = Maps(_neighbourhoods(operator), each, each)
-        return maps if maps.round(limits, operator.comm, extra=operator.patches.matrix) else None
+        operator, kernels, rows = self._operator, self._operator.kernels, self._operator.summed()
+        patches = kernels.record("Patches", matrix=kernels.sparse(rows), **self._sets)
+        dofs = np.empty((1 + np.diff(rows.indptr)[patches.dofs]).sum(), np.int32)
+        start, each = np.empty(self.count + 1, np.int64), np.arange(self.count, dtype=np.int32)
+        kernels.number_patches(patches=patches, dof_start=start, listed=dofs)
+        sets = Neighbourhoods(kernels, operator.local.size, start, dofs, np.diff(patches.start))
+        maps = Maps(sets, each, each)
+        return maps if maps.round(limits, operator.comm, extra=patches.matrix) else None
 
     def _factorise(self) -> BandFactors:
-        kernels, patches = self._operator.kernels, self._operator.patches
-        sets = {"count": self.count, "start": patches.start, "dofs": patches.dofs}
-        size = self._operator.local.size
-        return BandFactors(
-            kernels, kernels.record("Bands", size=size, matrix=patches.matrix, **sets)
+        operator, (matrix, more) = self._operator, self._operator.records
+        bands = operator.kernels.record(
+            "Bands", size=operator.local.size, matrix=matrix, more=more, **self._sets
         )
+        return BandFactors(operator.kernels, bands)
 
     @PETSc.Log.EventDecorator("BiotPatchSweep")
     def relax(self, b: PETSc.Vec, x: PETSc.Vec, sweeps: int, factor: float) -> None:

@@ -176,18 +176,19 @@ class AgglomeratedLevels:
             dilation += demands.T.tocsr() @ (diags_array(1 / capacity) @ demands)
             held = np.flatnonzero(level.fixed[: unknowns.owned])
             dilation += table(held, held, dilation.shape)
-            rows = terms.shear + (unknowns.sum_rows(dilation) + self._dt / (dt or 1.0) * terms.drag)
+            rows = unknowns.sum_rows(dilation) + self._dt / (dt or 1.0) * terms.drag
             if extra is not None:
                 extra = extra.ptap(terms.prolongation.assemble())
                 rows += csr_array(extra.getValuesCSR()[::-1], shape=rows.shape)
             if is_singular:
                 first = unknowns.starts[unknowns.comm.rank]
-                rows += diags_array(1e-12 * rows.diagonal(first), offsets=first, shape=rows.shape)
+                diagonal = terms.shear.diagonal(first) + rows.diagonal(first)
+                rows += diags_array(1e-12 * diagonal, offsets=first, shape=rows.shape)
             operators.append(
                 SparseOperator(
                     coarsening.kernels,
                     unknowns,
-                    rows,
+                    (terms.shear, rows),
                     patches,
                     demands,
                     capacity,
