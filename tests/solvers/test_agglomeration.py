@@ -180,6 +180,7 @@ def test_several_pieces():
     assert_solves(biot.BiotProblem(shared_mesh(2, has_seam=False), biot.Material(**SOIL), bcs), 18)
 
 
+@cache
 def lens(contrast):
     """A pocket of permeable ground, which only the ground around it drains."""
     mesh = unstructured_mesh(2, 24, seed=0)
@@ -203,6 +204,42 @@ def test_the_mean_pressure_of_a_body_that_barely_leaks(dt):
     problem = biot.BiotProblem(sealed.mesh, biot.Material(**SOIL), bcs)
     solvers = [solved(problem, preset, dt) for preset in (MULTIGRID, "direct")]
     assert coefficient_difference(*([each.displacement, each.pressure] for each in solvers)) < 1e-6
+
+
+def test_a_permeability_whose_grain_no_edges_follow():
+    turn = np.array([[0.8, 0.6], [-0.6, 0.8]])
+    material = biot.Material(**SOIL | {"permeability": turn @ np.diag([100, 1]) @ turn.T})
+    problem = footing(unstructured_mesh(2, 40, seed=0), material)
+    ours = solved(problem, MULTIGRID | {"mg_levels_sweep_lines": False}, DT)
+    assert ours.iterations <= 99 and difference(ours, solved(problem, "direct", DT)) < 1e-6
+
+
+def test_over_relaxation_saves_iterations_and_has_a_limit():
+    def iterations(**options):
+        return solved(layered(3, "incompressible"), MULTIGRID | options, DT).iterations
+
+    assert iterations() < iterations(mg_levels_sweep_relaxation=1)
+    with pytest.raises(biot.InputError, match="sweep_relaxation is 2.*below 2"):
+        iterations(mg_levels_sweep_relaxation=2)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"pc_mg_type": "full"},
+        {"pc_mg_cycle_type": "w"},
+        {"pc_mg_distinct_smoothup": True, "mg_levels_up_ksp_max_it": 4},
+        {"mg_fine_sweep_type": "additive", "mg_fine_damping": 0.7},
+        {"mg_levels_sweep_precision": "half"},
+        {"scaled_ksp_type": "gmres"},
+    ],
+    ids=str,
+)
+def test_other_cycles_on_levels_that_keep_their_pressure(options):
+    problem = lens(1e9)
+    ours = solved(problem, MULTIGRID | options | {"ksp_max_it": 20}, DT)
+    assert all(level.shift for level in preconditioner(ours)._cycle_levels[1:])
+    assert difference(ours, solved(problem, "direct", DT)) < 1e-6
 
 
 def flat_layers(dim):
@@ -279,6 +316,7 @@ def test_cells_are_joined_afresh_only_for_new_jumps():
 def test_in_parallel():
     assert_solves(layered(2, "soft seam"), 28)
     assert_solves(layered(3, "uniform"), 9)
+    assert_solves(lens(1e9), 99)
     assert_solves(posed(2, "drain"), 10)
     assert_solves(posed(2, "floating"), 16)
     assert_solves(flat_layers(2), 18)

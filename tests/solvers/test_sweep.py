@@ -42,7 +42,8 @@ def random_operator(layout, rng, skew=False):
         ("half", True, "double", 1e-10),  # the rounded inverse is for symmetric stars
     ],
 )
-def test_a_sweep_is_block_gauss_seidel(layout, asked, skew, used, tolerance):
+@pytest.mark.parametrize("factor", [1, 1.4])
+def test_a_sweep_is_block_gauss_seidel(layout, asked, skew, used, tolerance, factor):
     rng, order = np.random.default_rng(0), SweepOrder(layout)
     operator = random_operator(layout, rng, skew)
     maps = StarMaps(operator, Stars(layout, operator.fixed, order.centres), asked)
@@ -52,11 +53,12 @@ def test_a_sweep_is_block_gauss_seidel(layout, asked, skew, used, tolerance):
         operator.fixed, 0, rng.normal(size=layout.size) / matrix.diagonal() ** 0.5
     )
     x, expected = np.zeros(layout.size, maps.dtype), np.zeros(layout.size)
-    maps.relaxation(b, x)(solves)
+    maps.relaxation(b, x, factor)(solves)
     for centre in order.centres[np.maximum(solves, ~solves)]:
         is_centre = np.arange(layout.vertex_count) == centre
         star = layout.star_unknowns(is_centre) & ~operator.fixed
-        expected[star] += np.linalg.solve(matrix[star][:, star], b[star] - matrix[star] @ expected)
+        residual = b[star] - matrix[star] @ expected
+        expected[star] += factor * np.linalg.solve(matrix[star][:, star], residual)
     error = x - expected
     assert error @ matrix @ error < tolerance**2 * (expected @ matrix @ expected)
 

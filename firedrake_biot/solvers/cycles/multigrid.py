@@ -68,7 +68,7 @@ class MultigridPC(MultigridBase):
         within a factor of 4. Under any other KSP it is 1.25.
     mg_operator : "auto" (default) or "stored"
         "auto" stores element matrices only for a law that the kernels have no closed form of.
-    mg_coarse_eq_limit : 5000, or on a refined mesh 50000 in 2D and 20000 in 3D
+    mg_coarse_eq_limit : 5000; 20000 if refined in 3D, and 50000 if refined or flat in 2D
         Cells are joined into coarser levels until one has no more unknowns than this.
     mg_levels_ksp_max_it : as `plan_sweeps` says
     mg_sweep_factor : 1
@@ -90,9 +90,9 @@ class MultigridPC(MultigridBase):
         self._solves_parents = options.flag("mg_parent_solves", True)
         self._local_shift = 0.0 if self._is_refined else options.number("mg_local_shift", 0.03)
         self._sweep_factor = options.number("mg_sweep_factor", 1, least=1)
-        # A refined mesh is far larger than its coarsest, which hides a larger factorisation.
-        limit = {2: 50_000, 3: 20_000}[self._dim] if self._is_refined else 5000
-        self._coarse_limit = int(options.number("mg_coarse_eq_limit", limit, least=1))
+        self._coarse_limit = int(
+            options.number("mg_coarse_eq_limit", self._default_limit(), least=1)
+        )
         # Rounding in single precision makes the cycle slightly nonlinear.
         self._precision = "double" if needs_linear_preconditioner(options) else "auto"
         if wants_galerkin(options):
@@ -150,10 +150,19 @@ class MultigridPC(MultigridBase):
         if self._dim == 2 and self._is_refined:
             return 0.03
         # So it is where most cells are flat, and lines solve on them.
+        return 0.05 if self._is_refined and self._is_mostly_flat() else 0.1
+
+    def _default_limit(self) -> int:
+        # A refined mesh is far larger than its coarsest, which hides a larger factorisation.
+        if self._is_refined:
+            return {2: 50_000, 3: 20_000}[self._dim]
+        # Flat layers coarsen so fast that in 2D their first level is cheap to factorise.
+        return 50_000 if self._dim == 2 and self._is_mostly_flat() else 5000
+
+    def _is_mostly_flat(self) -> bool:
         operator = self.system.operator()
         is_flat = operator.is_flat[: operator.layout.cell_count]
-        mostly_flat = operator.layout.comm.allreduce(2 * int(is_flat.sum()) - len(is_flat)) > 0
-        return 0.05 if mostly_flat and self._is_refined else 0.1
+        return operator.layout.comm.allreduce(2 * int(is_flat.sum()) - len(is_flat)) > 0
 
     @property
     def operators(self) -> list[SparseOperator | CondensedOperator]:

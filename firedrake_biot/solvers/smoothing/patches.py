@@ -12,6 +12,17 @@ from firedrake_biot.solvers.smoothing.maps import (
     condition_limits,
 )
 
+_LAG = 1024  # patches: most of a patch's neighbours are this near, and their maps fit the cache
+
+
+def _interleaved(patches: np.ndarray, sweeps: int, renews: bool) -> np.ndarray:
+    """The solves of some sweeps, each a little behind the one before. See `SweepOrder.stages`."""
+    solves = np.tile(patches, (sweeps, 1))
+    if renews:
+        solves[:1] = ~solves[:1]
+    times = np.arange(len(patches)) // 32 + _LAG // 32 * np.arange(sweeps)[:, None]
+    return solves.take(np.argsort(times, axis=None, kind="stable"))
+
 
 class PatchSweeps:
     """Sweeps over the patches of a `SparseOperator`.
@@ -66,11 +77,12 @@ class PatchSweeps:
         solution = local.with_ghosts(x.array_r, local.ghosts).astype(maps.dtype if maps else float)
         renews = (b.id, b.stateGet()) != self._rhs_state
         relax = self._solver.relaxation(rhs, solution, factor)
-        for _ in range(sweeps):
-            for patches in operator.stages:
-                before = solution[local.owned :].copy()
-                relax(~patches if renews and maps else patches)
-                solution[local.owned :] -= before
-                local.combine(solution)
-            self._rhs_state, renews = (b.id, b.stateGet()), False
+        for patches in operator.stages:
+            solves = _interleaved(patches, sweeps, renews=renews and maps is not None)
+            before = solution[local.owned :].copy()
+            relax(solves)
+            solution[local.owned :] -= before
+            local.combine(solution)
+        if sweeps:
+            self._rhs_state = (b.id, b.stateGet())
         x.array_w[:] = solution[: local.owned]

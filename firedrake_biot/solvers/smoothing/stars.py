@@ -81,7 +81,7 @@ class StarMaps(Maps):
         layout, sizes = operator.layout, self.sets.map_bytes("single")[models]
         size = sizes["inverse"].sum() + sizes["coupling"].sum()
         streams = layout.comm.allreduce(size, MPI.MAX) > maps.CACHE_BYTES
-        # Half precision can cost an iteration, which the quick cycle of a refined 2D mesh would feel.
+        # Half precision can cost an iteration, which a refined 2D mesh does not repay.
         return "half" if streams and (layout.dim == 3 or not layout.is_refined) else "single"
 
 

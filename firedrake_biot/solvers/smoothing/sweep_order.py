@@ -10,7 +10,7 @@ from firedrake_biot.solvers.operator.layout import Layout
 from firedrake_biot.solvers.petsc.distribution import broadcast, star_forest
 
 _RUN = 32  # stars that stay together in every sweep, so that their maps stream
-_DEPTH = 20  # of the octree whose leaves order the vertices in 3D
+_DEPTH = 20  # of the tree of boxes whose leaves order the vertices
 
 
 def _phases(layout: Layout) -> tuple[np.ndarray, int]:
@@ -37,12 +37,13 @@ def _phases(layout: Layout) -> tuple[np.ndarray, int]:
 
 def _compact_order(layout: Layout) -> np.ndarray:
     """The owned vertices, in an order that keeps most neighbours within a cache of each other."""
-    if layout.dim == 2 or not layout.vertex_count:
-        return np.arange(layout.vertex_count)  # a whole front of Firedrake's numbering fits
+    if (layout.dim == 2 and layout.is_refined) or not layout.vertex_count:
+        return np.arange(layout.vertex_count)  # a front of Firedrake's own numbering fits
     points = layout.coordinates[: layout.vertex_count]
     points = (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1)
     boxes = (points * (2**_DEPTH - 1)).astype(np.int64)
-    morton = sum((boxes >> bit & 1) @ [1, 2, 4] << 3 * bit for bit in range(_DEPTH))
+    digits = 1 << np.arange(layout.dim)
+    morton = sum((boxes >> bit & 1) @ digits << layout.dim * bit for bit in range(_DEPTH))
     return np.argsort(morton, kind="stable")
 
 

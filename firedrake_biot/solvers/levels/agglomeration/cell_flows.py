@@ -11,6 +11,8 @@ from firedrake_biot.solvers.operator.cellwise import CondensedOperator
 # The fixed shares of a jagged coarse facet force eddies, whose drag the sweeps then remove. So this
 # much of an agglomerate's drag is that of its mean flow alone, if it is round and of one material.
 _MEAN_FLOW_SHARE = 0.85
+# Each level inherits the softening of those above. Unless its own fades, the eddies grow unchecked.
+_FADING = 0.75
 
 
 class CellFlows(NamedTuple):
@@ -49,13 +51,14 @@ class CellFlows(NamedTuple):
             np.maximum.reduceat(self.most[cells], starts),
         )
 
-    def soften(self, coarsening: Coarsening, drags: np.ndarray) -> None:
+    def soften(self, coarsening: Coarsening, depth: int, drags: np.ndarray) -> None:
         """Soften the matrices of a coarsening's agglomerates, whose flows these are."""
         level, kernels = coarsening.coarse, coarsening.kernels
+        share = _MEAN_FLOW_SHARE * _FADING**depth
         kernels.soften_drags(
             cells=level.elements[1].record(kernels, level.unknowns.size),
             flows=self.integrals,
-            shares=_MEAN_FLOW_SHARE * (self.least / self.most) ** 0.5 * level.shapes.roundness,
+            shares=share * (self.least / self.most) ** 0.5 * level.shapes.roundness,
             resistances=self.resistivity / level.volumes[:, None, None],
             drags=drags,
         )

@@ -109,7 +109,7 @@ class AgglomeratedLevels:
         # The softer a cell is, the more of its agglomerate's change of volume it takes.
         confined = properties["lame"] + 2 * properties["shear"]
         softness = (layout.measures / confined)[: layout.cell_count]
-        for coarsening in self.coarsenings:
+        for depth, coarsening in enumerate(self.coarsenings):
             totals = coarsening.members @ softness
             shares, softness = softness / totals[coarsening.groups], totals
             level = coarsening.coarse
@@ -119,7 +119,7 @@ class AgglomeratedLevels:
                 coarsening, matrices, shares, products, flows.integrals, coarse_flows.integrals
             )
             matrices, flows = products, coarse_flows
-            flows.soften(coarsening, matrices[1])
+            flows.soften(coarsening, depth, matrices[1])
             assembled = [
                 level.unknowns.sum_rows(
                     elements.assemble(layout.kernels, values, level.unknowns.size)
