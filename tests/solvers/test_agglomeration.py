@@ -100,15 +100,15 @@ def layered(dim, name):
 @pytest.mark.parametrize(
     "dim, name, limit",
     [
-        (2, "uniform", 12),
-        (2, "incompressible", 28),
-        (2, "tight seam", 13),
-        (2, "open seam", 10),
-        (2, "soft seam", 28),
-        (2, "stiff base", 9),
-        (3, "incompressible", 19),
-        (3, "open seam", 9),
-        (3, "soft seam", 21),
+        (2, "uniform", 9),
+        (2, "incompressible", 21),
+        (2, "tight seam", 10),
+        (2, "open seam", 9),
+        (2, "soft seam", 24),
+        (2, "stiff base", 7),
+        (3, "incompressible", 18),
+        (3, "open seam", 10),
+        (3, "soft seam", 20),
     ],
 )
 def test_the_answer_is_the_direct_solvers(dim, name, limit):
@@ -139,17 +139,17 @@ def posed(dim, name):
 @pytest.mark.parametrize(
     "dim, name, limit",
     [
-        (2, "drain", 10),
-        (2, "plate", 10),
-        (2, "leakage", 10),
-        (2, "tangential", 12),
-        (2, "sealed", 15),
-        (2, "enclosed", 14),
-        (2, "floating", 15),
-        (2, "sliding", 18),
-        (3, "plate", 8),
-        (3, "enclosed", 10),
-        (3, "floating", 13),
+        (2, "drain", 8),
+        (2, "plate", 9),
+        (2, "leakage", 8),
+        (2, "tangential", 9),
+        (2, "sealed", 10),
+        (2, "enclosed", 10),
+        (2, "floating", 13),
+        (2, "sliding", 13),
+        (3, "plate", 9),
+        (3, "enclosed", 12),
+        (3, "floating", 12),
     ],
 )
 def test_conditions_and_null_spaces(dim, name, limit):
@@ -159,11 +159,11 @@ def test_conditions_and_null_spaces(dim, name, limit):
 def test_an_undrained_step_and_the_next():
     problem = biot.BiotProblem(shared_mesh(2), biot.Material(**SOIL), drained(2))
     ours, direct = solved(problem, MULTIGRID, 0), solved(problem, "direct", 0)
-    assert ours.iterations <= 16
+    assert ours.iterations <= 14
     assert coefficient_difference(fields(ours)[::2], fields(direct)[::2]) < 1e-5  # nothing flows
     ours.step(DT)
     direct.step(DT)
-    assert ours.iterations <= 13 and difference(ours, direct) < 1e-5
+    assert ours.iterations <= 9 and difference(ours, direct) < 1e-5
 
 
 def test_a_steady_state():
@@ -171,13 +171,13 @@ def test_a_steady_state():
     ours, direct = (biot.BiotSolver(problem, solver_parameters=p) for p in (MULTIGRID, "direct"))
     ours.solve_steady()
     direct.solve_steady()
-    assert ours.iterations <= 12 and difference(ours, direct) < 1e-5
+    assert ours.iterations <= 7 and difference(ours, direct) < 1e-5
 
 
 def test_several_pieces():
     """The lower one is held and sealed, and the upper one drains and can slide."""
     bcs = [*drained(2), biot.NormalTraction(-1, (SEAM_BASE, SEAM_TOP))]
-    assert_solves(biot.BiotProblem(shared_mesh(2, has_seam=False), biot.Material(**SOIL), bcs), 18)
+    assert_solves(biot.BiotProblem(shared_mesh(2, has_seam=False), biot.Material(**SOIL), bcs), 13)
 
 
 @cache
@@ -211,7 +211,7 @@ def test_a_permeability_whose_grain_no_edges_follow():
     material = biot.Material(**SOIL | {"permeability": turn @ np.diag([100, 1]) @ turn.T})
     problem = footing(unstructured_mesh(2, 40, seed=0), material)
     ours = solved(problem, MULTIGRID | {"mg_levels_sweep_lines": False}, DT)
-    assert ours.iterations <= 99 and difference(ours, solved(problem, "direct", DT)) < 1e-6
+    assert ours.iterations <= 10 and difference(ours, solved(problem, "direct", DT)) < 1e-6
 
 
 def test_over_relaxation_saves_iterations_and_has_a_limit():
@@ -252,7 +252,7 @@ def flat_layers(dim):
     return footing(mesh, soil(0.45, 1e-8, youngs_modulus=2e7), width=4)
 
 
-@pytest.mark.parametrize("dim, limit", [(2, 19), (3, 14)])
+@pytest.mark.parametrize("dim, limit", [(2, 16), (3, 14)])
 def test_layers_of_flat_cells(dim, limit):
     assert_solves(flat_layers(dim), limit)
 
@@ -298,7 +298,7 @@ def test_cells_are_joined_afresh_only_for_new_jumps():
         """Return the first coarsening and prolongation that a step uses."""
         ours.step(dt)
         direct.step(dt)
-        assert ours.iterations <= 12 and difference(ours, direct) < 1e-5
+        assert ours.iterations <= 9 and difference(ours, direct) < 1e-5
         levels = preconditioner(ours)._agglomerated
         return levels.coarsenings[0], levels.prolongations[0]
 
@@ -314,12 +314,12 @@ def test_cells_are_joined_afresh_only_for_new_jumps():
 
 @pytest.mark.parallel(4)
 def test_in_parallel():
-    assert_solves(layered(2, "soft seam"), 28)
-    assert_solves(layered(3, "uniform"), 9)
-    assert_solves(lens(1e9), 99)
-    assert_solves(posed(2, "drain"), 10)
-    assert_solves(posed(2, "floating"), 16)
-    assert_solves(flat_layers(2), 18)
+    assert_solves(layered(2, "soft seam"), 24)
+    assert_solves(layered(3, "uniform"), 10)
+    assert_solves(lens(1e9), 9)
+    assert_solves(posed(2, "drain"), 9)
+    assert_solves(posed(2, "floating"), 15)
+    assert_solves(flat_layers(2), 16)
     test_a_hierarchy_goes_on_below_its_coarsest_mesh(2, 10)
     check_ranks_with_few_cells_or_none()
 

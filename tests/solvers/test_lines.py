@@ -36,9 +36,9 @@ def bedded(ratio):
 @pytest.mark.parametrize(
     "problem, least, most, iterations",
     [
-        (lambda: footing(RectangleMesh(8, 80, 5, 1), soil(), width=5), LIMIT / 2, LIMIT, 40),
-        (lambda: bedded(1000), LIMIT / 2, LIMIT, 15),
-        (lambda: bedded(100), 1, 1, 16),
+        (lambda: footing(RectangleMesh(8, 80, 5, 1), soil(), width=5), LIMIT / 2, LIMIT, 21),
+        (lambda: bedded(1000), LIMIT / 2, LIMIT, 9),
+        (lambda: bedded(100), 1, 1, 7),
     ],
     ids=["long lines", "strong anisotropy", "mild anisotropy"],
 )

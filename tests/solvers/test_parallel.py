@@ -37,8 +37,8 @@ def check_that_sweeps_agree_across_ranks(problem):
     """Every ghost that a star reads ends up an exact copy of its owner."""
     solver = solved(problem, {"preset": "multigrid", "mg_levels_sweep_precision": "double"})
     smoother = solver.ksp.pc.getPythonContext().pc.getMGSmoother(1)
-    sweep, operator = smoother.getPythonContext(), smoother.getOperators()[0].getPythonContext()
-    layout = operator.layout
+    sweep, level = smoother.getPythonContext(), smoother.getOperators()[0].getPythonContext()
+    operator, layout = level.operator, level.operator.layout
     truth, b = smoother.getOperators()[0].createVecs()
     truth.setRandom()
     truth.array_w[operator.fixed_rows] = 0

@@ -142,7 +142,7 @@ def test_a_new_dt_keeps_the_matrices_and_a_new_law_does_not():
     def step(dt):
         ours.step(dt)
         direct.step(dt)
-        assert ours.iterations <= 12 and difference(ours, direct) < 1e-5
+        assert ours.iterations <= 10 and difference(ours, direct) < 1e-5
         return ours.ksp.pc.getPythonContext().operator.stored
 
     first = step(1.0)
@@ -195,7 +195,7 @@ def sample(bcs):
 
 def test_undrained_transient_and_steady_steps_with_a_drain():
     bcs = [biot.NormalTraction(-1, "top"), biot.Leakage(3, 2, "top"), biot.Drain(1, "seam")]
-    problem, limit = sample([*confined(2), *bcs]), 12
+    problem, limit = sample([*confined(2), *bcs]), 7
     ours, direct = solved(problem, MULTIGRID, 0), solved(problem, "direct", 0)
     assert coefficient_difference(fields(ours)[::2], fields(direct)[::2]) < 1e-5  # nothing flows
     for advance in (lambda solver: solver.step(0.01), lambda solver: solver.solve_steady()):
@@ -209,7 +209,7 @@ def test_undrained_transient_and_steady_steps_with_a_drain():
 def test_a_body_that_floats():
     problem = sample([biot.NormalTraction(-1, "on_boundary"), biot.Pressure(0, "top")])
     ours = solved(problem, MULTIGRID, 0.01)
-    assert ours.iterations <= 12 and difference(ours, solved(problem, "direct", 0.01)) < 1e-5
+    assert ours.iterations <= 8 and difference(ours, solved(problem, "direct", 0.01)) < 1e-5
 
 
 @pytest.mark.parametrize("poisson_ratio, permeability", [(0.3, 1), (0.3, 1e-12), (0.4999999, 1e-6)])
