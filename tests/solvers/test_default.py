@@ -131,7 +131,7 @@ def test_a_stall_ends_in_a_stronger_cycle_where_memory_is_short(monkeypatch):
 
 
 def test_a_remedy_that_fails_is_not_kept(monkeypatch):
-    solver = biot.BiotSolver(flat(100), solver_parameters=NO_LINES | {"ksp_rtol": 1e-12})
+    solver = biot.BiotSolver(flat(200), solver_parameters=NO_LINES | {"ksp_rtol": 1e-12})
     with monkeypatch.context() as patch:
         leave_no_memory(patch)
         with pytest.raises(biot.ConvergenceError, match="no help .* stronger cycle.* 200 iter"):
@@ -139,7 +139,7 @@ def test_a_remedy_that_fails_is_not_kept(monkeypatch):
     assert solver.time == 0 and not solver.pressure.dat.data_ro.any()
     with pytest.warns(UserWarning, match="factorises"):
         solver.step(1)
-    assert difference(solver, solved(flat(100), "direct")) < 1e-9
+    assert difference(solver, solved(flat(200), "direct")) < 1e-9
 
 
 @pytest.mark.parametrize("preset", [{}, {"preset": "multigrid"}])

@@ -115,8 +115,8 @@ EQUIVALENT = [
         "pc_mg_levels=2 mg_levels_ksp_max_it=3 mg_fine_ksp_monitor",
         "pc_mg_levels=2 mg_fine_ksp_max_it=3",
     ),
-    ("pc_mg_distinct_smoothup", ""),
-    ("pc_mg_distinct_smoothup pc_mg_cycle_type=w", "pc_mg_cycle_type=w"),
+    ("pc_mg_distinct_smoothup", "mg_defer_sweeps=0"),
+    ("pc_mg_distinct_smoothup pc_mg_cycle_type=w", "mg_defer_sweeps=0 pc_mg_cycle_type=w"),
     ("preset=vanka mg_fine_ksp_max_it=3", "preset=vanka mg_levels_2_ksp_max_it=3"),
     ("preset=vanka pc_mg_distinct_smoothup", "preset=vanka"),
     ("scaled_ksp_rtol=1e-3", "ksp_rtol=1e-3"),
@@ -178,6 +178,15 @@ def test_a_w_cycle_goes_on_from_its_first_visit(clay, preset, capfd):
     assert len(norms) == 8 * solver.iterations  # two visits, two smoothings, before and after
     assert norms[4] == pytest.approx(norms[3], rel=1e-6)
     assert norms[7] < 0.5 * norms[3]
+
+
+@pytest.mark.parametrize("defers", [True, False])
+def test_deferred_sweeps_all_follow_the_coarse_correction(clay, direct, defers, capfd):
+    solver = run(clay, f"mg_defer_sweeps={defers} mg_fine_ksp_monitor")
+    start, before_correction, corrected, end = residuals(capfd.readouterr().out)[:4]
+    assert (before_correction == start) == defers
+    assert end < 0.1 * corrected
+    assert solver.iterations <= most_iterations(6) and difference(solver, direct) < 1e-6
 
 
 def test_a_smoother_s_monitor_agrees_with_petsc_s_own(clay, capfd):

@@ -7,7 +7,6 @@ from firedrake import PCBase
 from firedrake.petsc import PETSc
 
 from firedrake_biot.errors import InputError
-from firedrake_biot.solvers.assembled.defaults import default_options
 from firedrake_biot.solvers.assembled.scaled import Scaling, join_blocks, split_blocks
 from firedrake_biot.solvers.assembled.unknowns import ALL_FIELDS, DISPLACEMENT, FLUX, PRESSURE
 from firedrake_biot.solvers.petsc.database import Options, describe
@@ -120,7 +119,7 @@ def _inner_solver(
     solver.incrementTabLevel(1, parent=pc)
     solver.setOptionsPrefix(f"{pc.getOptionsPrefix() or ''}bsr_{name}_")
     solver.setOperators(matrix)
-    with default_options(solver, {"ksp_type": "preonly", **defaults}):
+    with Options(solver).defaults({"ksp_type": "preonly", **defaults}):
         solver.setFromOptions()
         solver.setUp()
         retry_with_more_workspace(solver.pc)

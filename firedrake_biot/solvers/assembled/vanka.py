@@ -7,7 +7,6 @@ from scipy.sparse import csr_array
 
 from firedrake_biot.errors import InputError
 from firedrake_biot.model.spaces import field_spaces
-from firedrake_biot.solvers.assembled.defaults import default_options
 from firedrake_biot.solvers.assembled.scaled import Scaling
 from firedrake_biot.solvers.assembled.unknowns import DISPLACEMENT, PRESSURE, Unknowns
 from firedrake_biot.solvers.petsc.database import Options, describe
@@ -120,7 +119,7 @@ def _create_patches(pc: PETSc.PC, unknowns: Unknowns, prefix: str) -> PETSc.PC:
         np.flatnonzero(unknowns.fixed).astype(PETSc.IntType),
         np.flatnonzero(unknowns.fixed[unknowns.owned]).astype(PETSc.IntType),
     )
-    with default_options(patches, _PATCH_OPTIONS):
+    with Options(patches).defaults(_PATCH_OPTIONS):
         patches.setFromOptions()
     return patches
 

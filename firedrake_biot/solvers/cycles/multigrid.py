@@ -9,7 +9,12 @@ from scipy.sparse import csr_array
 from firedrake_biot.errors import InputError
 from firedrake_biot.mesh.checks import mesh_levels
 from firedrake_biot.solvers.cycles.base import MultigridBase
-from firedrake_biot.solvers.cycles.pcmg import coarsen_matrix, create_pcmg, wants_galerkin
+from firedrake_biot.solvers.cycles.pcmg import (
+    coarsen_matrix,
+    create_pcmg,
+    smooths_twice,
+    wants_galerkin,
+)
 from firedrake_biot.solvers.krylov.lag import WIDEST_RANGE, Lag
 from firedrake_biot.solvers.krylov.scaled_ksp import needs_linear_preconditioner
 from firedrake_biot.solvers.levels.agglomeration.galerkin import AgglomeratedLevels
@@ -73,6 +78,8 @@ class MultigridPC(MultigridBase):
     mg_levels_ksp_max_it : as `plan_sweeps` says
     mg_sweep_factor : 1
         Multiplies those defaults on every level.
+    mg_defer_sweeps : true
+        Let a level take all its sweeps after its coarse correction, where `plan_sweeps` says so.
     mg_parent_solves : true
         Add a solve for the fluxes inside each coarse cell to the coarse correction.
     """
@@ -89,6 +96,7 @@ class MultigridPC(MultigridBase):
         self._auto_lag = None if options.text("mg_lag", "") else Lag()
         self._solves_parents = options.flag("mg_parent_solves", True)
         self._local_shift = 0.0 if self._is_refined else options.number("mg_local_shift", 0.03)
+        self._may_defer = options.flag("mg_defer_sweeps", True) and smooths_twice(options)
         self._sweep_factor = options.number("mg_sweep_factor", 1, least=1)
         self._coarse_limit = int(
             options.number("mg_coarse_eq_limit", self._default_limit(), least=1)
@@ -121,7 +129,7 @@ class MultigridPC(MultigridBase):
         is_due = decades > 0 and self._auto_lag.is_due(self.operator.dt, decades)
         if not is_due and self._built_for is not None:  # the last set-up may have failed
             return False
-        with Options(pc).restored(self._options):
+        with Options(pc).defaults(self._options):
             self.follow_dt(pc)
         return True
 
@@ -230,6 +238,8 @@ class MultigridPC(MultigridBase):
             make_invertible(coarsest)
         is_isotropic = self.system.label.medium.is_isotropic
         plans = plan_sweeps(operator, len(operators), len(sparse), is_isotropic, self._sweep_factor)
+        if not self._may_defer:
+            plans = [plan._replace(defers=False) for plan in plans]
         shifts += [None] * len(self._transfers)
         every: list[SparseOperator | CondensedOperator] = [*sparse, *operators]
         self._cycle_levels = levels = list(map(CycleLevel, every, plans, shifts))
@@ -237,7 +247,7 @@ class MultigridPC(MultigridBase):
         corrections += map(self._correction, operators[1:], self._transfers, self._prolongations)
         # In 3D a second visit to the first agglomerated level costs more than it gains.
         visited_once = self._dim == 3 and not is_nearly_incompressible(operator)
-        with Options(pc).defaulted("mg_levels_sweep_precision", self._precision):
+        with Options(pc).defaults({"mg_levels_sweep_precision": self._precision}):
             self.pc = create_pcmg(
                 pc,
                 [coarsest, *(shell_matrix(level, level.size, pc.comm) for level in levels[1:])],
@@ -317,4 +327,5 @@ class MultigridPC(MultigridBase):
             kind = "stored" if self.operator.stored else "auto (closed form)"
             describe(viewer, f"mg_operator: {kind}", f"mg_parent_solves: {self._solves_parents}")
             describe(viewer, f"mg_local_shift: {self._local_shift:g}")
+            describe(viewer, f"mg_defer_sweeps: {self._may_defer}")
         super().view(pc, viewer)

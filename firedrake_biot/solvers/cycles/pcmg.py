@@ -17,6 +17,12 @@ def wants_galerkin(options: Options) -> bool:
     return (options.text("pc_mg_galerkin", "") or "both").lower() not in ("none", "false")
 
 
+def smooths_twice(options: Options) -> bool:
+    """Say whether one smoother runs both before and after each coarse correction."""
+    is_multiplicative = options.text("pc_mg_type", "multiplicative").lower() == "multiplicative"
+    return is_multiplicative and not options.flag("pc_mg_distinct_smoothup", False)
+
+
 def coarsen_matrix(matrix: PETSc.Mat, prolongations: Sequence[PETSc.Mat]) -> list[PETSc.Mat]:
     """Return the Galerkin products of a matrix, coarsest first, and then the matrix itself."""
     matrices = [matrix]

@@ -14,11 +14,15 @@ from firedrake_biot.solvers.operator.sparse_level import SparseOperator
 
 
 class SweepPlan(NamedTuple):
-    """The defaults of a smoother's `ksp_max_it`, `sweep_relaxation` and `sweep_lines_every`."""
+    """The defaults of a smoother's `ksp_max_it`, `sweep_relaxation` and `sweep_lines_every`.
+
+    One that `defers` puts off its sweeps from a zero guess until after the coarse correction.
+    """
 
     sweeps: int
     relaxation: float
     lines_every: int = 1
+    defers: bool = True
 
 
 @dataclass(frozen=True)
@@ -75,14 +79,20 @@ class CycleLevel:
             self.vectors = [PETSc.Vec().createMPI(sizes, comm=space.comm) for _ in range(3)]
 
     def mult(self, mat: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        if self.shift is None:
+        if self.is_deferred(x):
+            y.set(0)
+        elif self.shift is None:
             self.operator.mult(mat, x, y)
-            return
-        _, source, image = self._condensed_vectors
-        source.array_w[:], pressure = np.split(x.array_r, [self.owned])
-        self.operator.act(source, image, pressure, y.array_w[self.owned :])
-        y.array_w[: self.owned] = image.array_r
-        y.array_w[self.owned :] += self.shift.held(pressure)
+        else:
+            _, source, image = self._condensed_vectors
+            source.array_w[:], pressure = np.split(x.array_r, [self.owned])
+            self.operator.act(source, image, pressure, y.array_w[self.owned :])
+            y.array_w[: self.owned] = image.array_r
+            y.array_w[self.owned :] += self.shift.held(pressure)
+
+    def is_deferred(self, x: PETSc.Vec) -> bool:
+        """Say whether a solution is zero, and is to stay so until the coarse correction."""
+        return self.plan.defers and x.norm(PETSc.NormType.INFINITY) == 0
 
     def add_mass(self, mass: np.ndarray, rhs: PETSc.Vec) -> None:
         """Complete a right-hand side with that of the mass balance."""

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 
 from firedrake.petsc import PETSc
 
@@ -60,21 +60,18 @@ class Options:
         return any(key.startswith(starts) for key in PETSc.Options().getAll())
 
     def snapshot(self) -> dict[str, str]:
-        """All the options as they now are, for `restored`. That counts as no use of them."""
+        """All the options as they now are, for `defaults`. That counts as no use of them."""
         return self._database.getAll()
 
     @contextmanager
-    def restored(self, snapshot: Mapping[str, str]) -> Iterator[None]:
-        """Put back for a while those options that have gone since a `snapshot`."""
+    def defaults(self, values: Mapping[str, object]) -> Iterator[None]:
+        """For a while, give values to those options that have none."""
+        present = PETSc.Options().getAll()  # `in` would count as a use
         with ExitStack() as stack:
-            for name, value in snapshot.items():
-                stack.enter_context(self.defaulted(name, value))
+            for name, value in values.items():
+                if self.prefix + name not in present:
+                    stack.enter_context(self.overridden(name, value))
             yield
-
-    def defaulted(self, name: str, value: object) -> AbstractContextManager[None]:
-        """Give an option a value for a while, unless it has one."""
-        is_set = self.prefix + name in PETSc.Options().getAll()  # `in` would count as a use
-        return nullcontext() if is_set else self.overridden(name, value)
 
     @contextmanager
     def overridden(self, name: str, value: object) -> Iterator[None]:

@@ -81,7 +81,9 @@ class SweepKSP:
             raise InputError("SweepKSP smooths the levels of MultigridPC, and nothing else.")
         self._level, operator = level, level.operator
         self._factor = self._relaxation or level.plan.relaxation
+        self._owed = 0  # the sweeps that have been deferred
         self.patches: PatchSweeps | None = None
+        self.lines = []
         if not isinstance(operator, CondensedOperator):
             self.patches = PatchSweeps(operator, self._precision)
             return
@@ -92,7 +94,6 @@ class SweepKSP:
         self.order, stars = _STARS[layout]
         self.maps = StarMaps(operator, stars, self._precision)
         prefix = f"{ksp.getOptionsPrefix()}sweep_lines_"
-        self.lines = []
         if self._use_lines:
             self.lines = line_solves(operator, self._stretch, self._limit, self._use_bands, prefix)
         self._every = self._lines_every or level.plan.lines_every
@@ -102,11 +103,17 @@ class SweepKSP:
     @PETSc.Log.EventDecorator("BiotSweep")
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         ksp.its, ksp.reason = ksp.max_it, PETSc.KSP.ConvergedReason.CONVERGED_ITS
+        # Lines are dear, and some need more iterations if they come only after the correction.
+        may_defer = self._type != "additive" and not self.lines
+        if may_defer and not self._owed and self._level.is_deferred(x):
+            self._owed = ksp.max_it
+            return
+        sweeps, self._owed = ksp.max_it + self._owed, 0
         with self._level.condensed(b, x) as (rhs, solution):
             if self.patches is not None:
-                self.patches.relax(rhs, solution, ksp.max_it, self._factor)
+                self.patches.relax(rhs, solution, sweeps, self._factor)
             else:
-                self._relax(rhs, solution, ksp.max_it)
+                self._relax(rhs, solution, sweeps)
 
     def _relax(self, b: PETSc.Vec, x: PETSc.Vec, sweeps: int) -> None:
         layout, is_additive = self._layout, self._type == "additive"
