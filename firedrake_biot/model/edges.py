@@ -68,6 +68,8 @@ class EdgedData:
         next `update`.
     is_cut, fit
         Fields that are one where an edge crosses, and the polynomials there, always as a vector.
+    cuts_anywhere
+        Whether an edge crosses a facet or a cell, on any rank.
     copies
         The values that the data's Constants and Functions had at the last `update`.
     """
@@ -88,6 +90,7 @@ class EdgedData:
         ]
         fit = self.fit if value.ufl_shape else self.fit[0]
         self.integrand = ufl.conditional(reduce(ufl.And, current, self.is_cut > 0.5), fit, value)
+        self.cuts_anywhere = False
         self.update()
 
     @property
@@ -95,22 +98,13 @@ class EdgedData:
         """The expressions that say where the edges lie."""
         return [side for sides in _switches([self.value]) for side in sides]
 
-    def cuts_anywhere(self) -> bool:
-        """Say whether an edge now crosses a facet or a cell, on any rank."""
-        return bool(self._mesh.comm.allreduce(self.is_cut.dat.data_ro.sum()))
-
     def for_value(self, value: Expr) -> "EdgedData":
         """The same treatment of another value."""
         return EdgedData(value, self._name, self._mesh, self._tags, self._degree)
 
     def update(self) -> None:
         """Follow the present data."""
-        try:
-            if self._detector.changed():
-                self._refit()
-        except BaseException:
-            self._detector.forget()
-            raise
+        self._detector.follow(self._refit)
 
     def _refit(self) -> None:
         if not all(map(can_evaluate, self._scalars)):
@@ -127,8 +121,10 @@ class EdgedData:
         if error > _TOLERANCE * total or (is_spent and not total):
             self._warn("has edges that are too intricate for the mesh")
         self.is_cut.zero()
-        region.write(self.is_cut, parents, np.ones((len(parents), 1, 1)))
-        region.write(self.fit, parents, moments)
+        self.cuts_anywhere = bool(self._mesh.comm.allreduce(len(parents)))
+        if self.cuts_anywhere:
+            region.write(self.is_cut, parents, np.ones((len(parents), 1, 1)))
+            region.write(self.fit, parents, moments)
         for variable, copy in self.copies.items():
             copy.dat.data_wo[...] = variable.dat.data_ro
 

@@ -125,12 +125,7 @@ class Medium:
         They are those of an isotropic solid near the true one. The same object comes back for as
         long as nothing has changed.
         """
-        if self._detector.changed():
-            try:
-                self._arrays = self._evaluate()
-            except BaseException:
-                self._detector.forget()
-                raise
+        self._detector.follow(self._evaluate)
         return self._arrays
 
     def in_pores(self, expression: Expr) -> Expr:
@@ -190,7 +185,7 @@ class Medium:
         density = self.cell_values(self.properties["fluid_density"])
         return density[cells, None] * self.cell_values(gravity)[cells]
 
-    def _evaluate(self) -> Coefficients:
+    def _evaluate(self) -> None:
         values = {name: self.cell_values(value) for name, value in self.properties.items()}
         if self.stiffness is not None:
             values["stiffness"] = self._stiffness_values = self.cell_values(self.stiffness)
@@ -210,7 +205,7 @@ class Medium:
             sizes = np.einsum("cii->c", resistivity[self.is_porous]) / dim
             usual = self.mesh.comm.allreduce(sizes.max(initial=0), MPI.MAX) or 1.0
             resistivity[~self.is_porous] = usual * np.eye(dim)
-        return _coefficients(values, alpha, resistivity)
+        self._arrays = _coefficients(values, alpha, resistivity)
 
     def _check(self, cell_values: Mapping[str, np.ndarray]) -> None:
         faults = []

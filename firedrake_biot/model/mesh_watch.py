@@ -15,9 +15,4 @@ class MeshWatch:
 
     def check(self) -> None:
         """Raise a `MeshError` on every rank for as long as a move leaves the mesh unsound."""
-        if self._moved.changed():
-            try:
-                check_mesh(self._mesh)
-            except BaseException:
-                self._moved.forget()
-                raise
+        self._moved.follow(lambda: check_mesh(self._mesh))

@@ -105,7 +105,7 @@ class BiotProblem(Body):
             )
         geometry = Axisymmetry(mesh) if axisymmetric else Geometry(mesh)
         super().__init__(geometry, material, gravity, in_situ_stress, drag)
-        self._watch = MeshWatch(mesh)
+        self.mesh_watch = MeshWatch(mesh)
         self.bcs = tuple(bcs) if isinstance(bcs, Iterable) else (bcs,)
         self._edged: list[EdgedData] = []
         self.source = self._as_integrand("source", source, ())
@@ -135,7 +135,7 @@ class BiotProblem(Body):
         """
         self.set_clock(as_number(time, "time"), after_jump)
         expire_halos(self._functions)
-        self._watch.check()
+        self.mesh_watch.check()
         self._check_gravity()
         for condition in self.bcs:
             condition.check(self.mesh)
@@ -221,7 +221,7 @@ class BiotProblem(Body):
         hidden = {
             "The rate of a Well": [each for well in self.wells for each in well.expressions()],
             "A load with an edge inside a cell or a facet": [
-                each.value for each in self.edged if each.cuts_anywhere()
+                each.value for each in self.edged if each.cuts_anywhere
             ],
             "The weight of the fluid on a wall": [
                 value for value, copy in self.medium.copies.items() if copy in in_loads

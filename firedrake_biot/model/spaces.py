@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 import ufl
-from firedrake import Function, FunctionSpace, MeshGeometry, VectorFunctionSpace
+from firedrake import Function, FunctionSpace, MeshGeometry, MixedFunctionSpace, VectorFunctionSpace
 from firedrake.functionspaceimpl import WithGeometry
 
 from firedrake_biot._compat import with_connected_halo
@@ -23,8 +23,7 @@ _ELEMENTS = (("BR", 1), ("RT", 1), ("DG", 0))
 def function_space(mesh: MeshGeometry) -> Space:
     """Return the mixed space of the displacement, the Darcy velocity and the pressure."""
     check_mesh(mesh)
-    displacement, flux, pressure = field_spaces(mesh)
-    return displacement * flux * pressure
+    return MixedFunctionSpace(field_spaces(mesh))
 
 
 def field_spaces(mesh: MeshGeometry) -> list[Space]:

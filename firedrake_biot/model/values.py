@@ -258,6 +258,15 @@ class ChangeDetector:
                 part.halo_valid = False
         return bool(bits)
 
+    def follow(self, update: Callable[[], object]) -> None:
+        """Call `update` if anything has changed since it last succeeded."""
+        try:
+            if self.changed():
+                update()
+        except BaseException:
+            self.forget()
+            raise
+
     def forget(self) -> None:
         """Make the next call of `changed` say yes."""
         self._values = None

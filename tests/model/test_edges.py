@@ -82,8 +82,21 @@ def test_a_moving_load_keeps_its_force_and_its_moment():
         assert_close(moment, -0.01 * (float(edge) + 0.005))
 
 
+def test_an_edge_that_leaves_the_vertices_and_comes_back():
+    mesh, edge = box(2, 1), fd.Constant(0.5)
+    load = biot.NormalTraction(-where(fd.SpatialCoordinate(mesh)[0] < edge), "top")
+    bcs = [biot.Displacement((0, 0), "base"), load]
+    solver = biot.BiotSolver(biot.BiotProblem(mesh, biot.Material(**ROCK), bcs))
+    for place in (0.5, 0.501, 0.25):
+        edge.assign(place)
+        solver.step(1)
+        assert load.edged["value"].cuts_anywhere == (place == 0.501)
+        assert_close(solver.boundary_force("base"), [0, place])
+
+
 @pytest.mark.parallel(2)
 def test_a_moving_load_in_parallel():
+    test_an_edge_that_leaves_the_vertices_and_comes_back()
     test_a_moving_load_keeps_its_force_and_its_moment()
     test_a_moving_source_and_body_force()
     test_edges_that_are_too_intricate_get_a_warning()

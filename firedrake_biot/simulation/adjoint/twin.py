@@ -126,7 +126,7 @@ class Twin(Graph):
                 [each for each in functions if each not in numbers],
                 "A control that varies in space is part of a load or a boundary value with an edge "
                 "inside a cell or a facet. Put the edge on the mesh, or make the control a number.",
-                data.cuts_anywhere,
+                lambda: data.cuts_anywhere,
             ),
         ]
         self.define(data.fit, refusals, is_given=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from firedrake import Function
+from firedrake import Function, MixedFunctionSpace
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
@@ -16,7 +16,7 @@ from firedrake_biot.model.cells import Cells, Facets
 from firedrake_biot.model.location import Location
 from firedrake_biot.model.nonlinear import LawError
 from firedrake_biot.model.problem import BiotProblem
-from firedrake_biot.model.spaces import FIELDS, function_space, interpolate_displacement
+from firedrake_biot.model.spaces import FIELDS, field_spaces, interpolate_displacement
 from firedrake_biot.model.values import Value, as_data, expire_halos, functions_in
 from firedrake_biot.simulation.results.kept_stress import KeptStress
 from firedrake_biot.simulation.results.local_fields import Excess, LocalFields
@@ -57,7 +57,8 @@ class State:
     def __init__(self, problem: BiotProblem) -> None:
         self.problem, self.moment = problem, Moment(problem.start_time)
         self._kept: KeptStress | None = None
-        self.unknowns = Function(function_space(problem.mesh))
+        problem.mesh_watch.check()
+        self.unknowns = Function(MixedFunctionSpace(field_spaces(problem.mesh)))
         for field, name in zip(self.unknowns.subfunctions, FIELDS, strict=True):
             field.rename(name)
         self.displacement, self.flux, _ = self.unknowns.subfunctions

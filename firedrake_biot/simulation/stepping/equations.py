@@ -57,7 +57,8 @@ class Equations:
         self._settings, self._dt = settings, Constant(1.0)
         self._write_form()
         self._previous = previous
-        self._loads, self._kept_forces = Loads(Z, load_terms(Z, problem, self._dt)), kept_forces
+        self._loads = Loads(Z, load_terms(Z, problem, self._dt), problem.edged)
+        self._kept_forces = kept_forces
         self._given_forces: np.ndarray | None = None
         self._strong_bcs = strong_conditions(Z, problem)
         if kind == "undrained":
