@@ -13,6 +13,7 @@ of the undrained values at any time.
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -41,13 +42,10 @@ class _Consolidation(Isotropic):
 
     load: float
 
+    _finite = ("load",)
     # The shape of phi, and its mean within r. Each is 1 at the centre, and scaled by exp(-q r).
     _profile = staticmethod(cosh)
     _mean_profile = staticmethod(sinhc)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._require_finite("load")
 
     @abstractmethod
     def _locate(self, points: ArrayLike, time: ArrayLike) -> tuple[Array, Array, Array]:
@@ -104,9 +102,7 @@ class Terzaghi(_Consolidation):
 
     height: float
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._require_positive("height")
+    _positive = ("height",)
 
     def displacement(self, points: ArrayLike, time: ArrayLike) -> Array:
         """Return the displacement, whose last component is minus the settlement."""
@@ -142,9 +138,7 @@ class Mandel(_Consolidation):
 
     half_width: float
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._require_positive("half_width")
+    _positive = ("half_width",)
 
     def displacement(self, points: ArrayLike, time: ArrayLike) -> Array:
         """Return the displacement, with its two components along the last axis."""
@@ -163,7 +157,21 @@ class Mandel(_Consolidation):
 
 
 @dataclass(frozen=True, kw_only=True)
-class DeLeeuw(_Consolidation):
+class _Round(_Consolidation):
+    radius: float
+    axisymmetric: bool = False
+
+    _positive = ("radius",)
+    _directions: ClassVar[int]  # in which it swells
+
+    def displacement(self, points: ArrayLike, time: ArrayLike) -> Array:
+        """Return the displacement, which is radial, with its components along the last axis."""
+        offsets, r, t = self._locate(points, time)
+        return offsets * np.expand_dims(self._mean_dilation(r, t), -1) / self._directions
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeLeeuw(_Round):
     """A cylinder between sealed rollers, loaded on its drained wall.
 
     Parameters
@@ -176,20 +184,9 @@ class DeLeeuw(_Consolidation):
         Whether points are (r, z). If not they are (x, y) or (x, y, z), with the axis at x = y = 0.
     """
 
-    radius: float
-    axisymmetric: bool = False
-
+    _directions = 2
     _profile = staticmethod(bessel_i)
     _mean_profile = staticmethod(disc_mean)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._require_positive("radius")
-
-    def displacement(self, points: ArrayLike, time: ArrayLike) -> Array:
-        """Return the displacement, which is radial, with its components along the last axis."""
-        offsets, r, t = self._locate(points, time)
-        return offsets * np.expand_dims(self._mean_dilation(r, t), -1) / 2
 
     def _locate(self, points: ArrayLike, time: ArrayLike) -> tuple[Array, Array, Array]:
         offsets, t = offsets_and_times(points, time, self.axisymmetric)
@@ -202,7 +199,7 @@ class DeLeeuw(_Consolidation):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Cryer(_Consolidation):
+class Cryer(_Round):
     """A ball about the origin, loaded on its drained surface.
 
     Parameters
@@ -215,20 +212,9 @@ class Cryer(_Consolidation):
         Whether points are (r, z). If not they are (x, y, z).
     """
 
-    radius: float
-    axisymmetric: bool = False
-
+    _directions = 3
     _profile = staticmethod(sinhc)
     _mean_profile = staticmethod(ball_mean)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._require_positive("radius")
-
-    def displacement(self, points: ArrayLike, time: ArrayLike) -> Array:
-        """Return the displacement, with its components along the last axis."""
-        x, r, t = self._locate(points, time)
-        return x * np.expand_dims(self._mean_dilation(r, t), -1) / 3
 
     def _locate(self, points: ArrayLike, time: ArrayLike) -> tuple[Array, Array, Array]:
         x, t = points_and_times(points, time, (2,) if self.axisymmetric else (3,))

@@ -59,10 +59,13 @@ class Entities:
         return function
 
 
+def column_ranges(table: np.ndarray, comm: MPI.Comm) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least and the greatest in each column of a table that all ranks have rows of."""
+    extremes = np.array([-table.min(axis=0, initial=np.inf), table.max(axis=0, initial=-np.inf)])
+    comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+    return -extremes[0], extremes[1]
+
+
 def extent(mesh: MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
     """Return the lowest and the highest corner of the box around a mesh. This is collective."""
-    points = mesh.coordinates.dat.data_ro.real
-    low, high = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
-    mesh.comm.Allreduce(MPI.IN_PLACE, low, MPI.MIN)
-    mesh.comm.Allreduce(MPI.IN_PLACE, high, MPI.MAX)
-    return low, high
+    return column_ranges(mesh.coordinates.dat.data_ro, mesh.comm)

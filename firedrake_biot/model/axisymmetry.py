@@ -13,7 +13,8 @@ from firedrake import DirichletBC, Function, MeshGeometry
 from ufl.core.expr import Expr
 
 from firedrake_biot.errors import InputError, MeshError
-from firedrake_biot.model.cells import Cells, Facets, Simplices, bounding_box
+from firedrake_biot.mesh.entities import extent
+from firedrake_biot.model.cells import Cells, Facets, Simplices
 from firedrake_biot.model.dirichlet import DisplacementBC, NodeBC, NormalBC, Tags
 from firedrake_biot.model.geometry import Geometry
 from firedrake_biot.model.spaces import Space, facet_nodes, mesh_of
@@ -111,7 +112,7 @@ class Axisymmetry(Geometry):
                 "axisymmetric is True, but the mesh is 3D. Give a 2D mesh of half the section, "
                 "with the radius as x and the axis as y."
             )
-        low, high = bounding_box(mesh)
+        low, high = extent(mesh)
         self._on_axis = _ROUNDING * (high - low).max()
         if low[0] < -self._on_axis:
             raise MeshError(

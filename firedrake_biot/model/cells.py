@@ -17,16 +17,13 @@ from firedrake import (
     VectorFunctionSpace,
     assemble,
 )
-from mpi4py import MPI
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
+from firedrake_biot.mesh.entities import extent
 from firedrake_biot.model.dirichlet import Tags, boundary_nodes
-from firedrake_biot.model.spaces import Space, coefficient_per_flux, facet_nodes
+from firedrake_biot.model.spaces import REFERENCE_SIGNS, Space, coefficient_per_flux, facet_nodes
 from firedrake_biot.model.values import is_zero
-
-# Firedrake's facet coefficients count outwards, or inwards, in this pattern on the reference cell.
-_REFERENCE_SIGNS = {2: (1, -1, 1), 3: (1, -1, 1, -1)}
 
 
 class Simplices(NamedTuple):
@@ -99,7 +96,7 @@ class Cells:
 
     def outward_coefficients(self, field: Function) -> np.ndarray:
         """The facet coefficients with which a unit of volume leaves through each facet."""
-        signs = np.sign(self._determinants)[:, None] * _REFERENCE_SIGNS[self.dim]
+        signs = np.sign(self._determinants)[:, None] * REFERENCE_SIGNS[self.dim]
         return coefficient_per_flux(field.function_space()) * signs
 
     def fluxes(self, field: Function) -> np.ndarray:
@@ -239,17 +236,9 @@ def largest_at_nodes(space: Space, nodes: np.ndarray, values: ArrayLike) -> np.n
     return largest.data_ro_with_halos
 
 
-def bounding_box(mesh: MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
-    """Return the least and the greatest coordinates."""
-    points = mesh.coordinates.dat.data_ro
-    extremes = np.array([-points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)])
-    mesh.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
-    return -extremes[0], extremes[1]
-
-
 def diameter(mesh: MeshGeometry) -> float:
     """Return the diagonal of the bounding box."""
-    low, high = bounding_box(mesh)
+    low, high = extent(mesh)
     return float(np.linalg.norm(high - low))
 
 

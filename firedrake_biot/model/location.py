@@ -7,7 +7,8 @@ from firedrake import MeshGeometry
 from numpy.typing import ArrayLike
 
 from firedrake_biot.errors import InputError
-from firedrake_biot.model.cells import Cells, bounding_box, diameter
+from firedrake_biot.mesh.entities import extent
+from firedrake_biot.model.cells import Cells, diameter
 from firedrake_biot.model.geometry import Geometry
 
 
@@ -32,7 +33,7 @@ class Location:
         )
         self.count = mesh.comm.allreduce(len(self.cells.indices))
         if not self.count:
-            low, high = bounding_box(mesh)
+            low, high = extent(mesh)
             raise InputError(
                 f"{what} is at {self.point.tolist()}, outside the mesh, which lies between "
                 f"{low.tolist()} and {high.tolist()}. Give a point inside it or on its boundary."

@@ -16,8 +16,9 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from firedrake_biot._compat import with_connected_halo
+from firedrake_biot.mesh.entities import extent
 from firedrake_biot.mesh.positions import describe_place
-from firedrake_biot.model.cells import Facets, bounding_box
+from firedrake_biot.model.cells import Facets
 from firedrake_biot.model.spaces import Space
 
 _FOUND: WeakKeyDictionary[object, tuple[int, np.ndarray]] = WeakKeyDictionary()
@@ -94,7 +95,7 @@ class Pieces:
     def bounding_boxes(self) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest coordinates of each piece."""
         if self.count == 1:
-            low, high = bounding_box(self.mesh)
+            low, high = extent(self.mesh)
             return low[None], high[None]
         coordinates = self.mesh.coordinates
         axes = coordinates.dat.data_ro_with_halos[coordinates.cell_node_map().values].T

@@ -17,6 +17,8 @@ from firedrake_biot.mesh.checks import check_mesh
 
 Space: TypeAlias = WithGeometry
 FIELDS = ("displacement", "flux", "pressure")
+# Firedrake's facet coefficients count outwards, or inwards, in this pattern on the reference cell.
+REFERENCE_SIGNS = {2: (1, -1, 1), 3: (1, -1, 1, -1)}
 _ELEMENTS = (("BR", 1), ("RT", 1), ("DG", 0))
 
 

@@ -3,10 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from firedrake import (
-    Cofunction,
-    Function,
-)
+from firedrake import Cofunction, Function
 from scipy.linalg import block_diag, null_space, orth
 
 from firedrake_biot.errors import InputError

@@ -4,13 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import ufl
-from firedrake import (
-    Cofunction,
-    Constant,
-    Function,
-    TestFunctions,
-    assemble,
-)
+from firedrake import Cofunction, Constant, Function, TestFunctions, assemble
 
 from firedrake_biot.errors import InputError
 from firedrake_biot.model.cells import Facets

@@ -5,8 +5,8 @@ from functools import reduce
 
 import numpy as np
 from firedrake import FunctionSpace
-from mpi4py import MPI
 
+from firedrake_biot.mesh.entities import column_ranges
 from firedrake_biot.mesh.tags import cell_tags
 from firedrake_biot.model.cells import largest_at_nodes
 from firedrake_biot.model.problem import BiotProblem
@@ -35,9 +35,8 @@ def jumps(problem: BiotProblem) -> np.ndarray:
         marks |= np.subtract(*_extremes(W, facets, index[:owned])) > 0
     for table, is_positive in _properties(problem):
         table = table[:owned].reshape(owned, np.prod(table.shape[1:], dtype=int))
-        ranges = np.array([table.max(axis=0, initial=-np.inf), -table.min(axis=0, initial=np.inf)])
-        mesh.comm.Allreduce(MPI.IN_PLACE, ranges, MPI.MAX)
-        if not (varying := np.flatnonzero(ranges.sum(axis=0) > 0)).size:
+        least, greatest = column_ranges(table, mesh.comm)
+        if not (varying := np.flatnonzero(greatest > least)).size:
             continue
         size = largest_at_nodes(W, facets, abs(table).max(axis=1, keepdims=True))[facets]
         for values in table.T[varying]:

@@ -6,20 +6,11 @@ Every method is collective.
 from functools import cached_property
 
 import numpy as np
-from firedrake import (
-    Function,
-    MeshGeometry,
-)
+from firedrake import Function, MeshGeometry
 
 from firedrake_biot.mesh.arrays import corner_space
 from firedrake_biot.model.cells import in_3d
-from firedrake_biot.model.law import (
-    VOIGT,
-    VOIGT_INDEX,
-    Coefficients,
-    Moduli,
-    isotropic_stiffness,
-)
+from firedrake_biot.model.law import VOIGT, VOIGT_INDEX, Coefficients, Moduli, isotropic_stiffness
 from firedrake_biot.model.location import Location
 from firedrake_biot.model.medium import Medium
 from firedrake_biot.model.problem import BiotProblem

@@ -16,14 +16,13 @@ from firedrake_biot.model.problem import BiotProblem, strong_conditions
 from firedrake_biot.model.values import ChangeDetector
 from firedrake_biot.simulation.constraints.arithmetic import add_multiple, coefficients_of, fill
 from firedrake_biot.simulation.constraints.heads import Heads
-from firedrake_biot.simulation.constraints.nullspace import solver_basis
 from firedrake_biot.simulation.constraints.plates import Plates
 from firedrake_biot.simulation.constraints.pressure_modes import PressureModes
 from firedrake_biot.simulation.constraints.rigid_motions import RigidMotions
 from firedrake_biot.simulation.constraints.superposition import HeldUnknowns, Superposition
 from firedrake_biot.simulation.constraints.supports import supports
 from firedrake_biot.simulation.stepping.loads import Loads
-from firedrake_biot.simulation.stepping.step_system import Settings, StepSystem
+from firedrake_biot.simulation.stepping.step_system import Settings, StepSystem, solver_basis
 from firedrake_biot.solvers.operator.system import BiotSystem
 
 Kind = Literal["transient", "undrained", "steady"]

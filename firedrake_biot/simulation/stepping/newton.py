@@ -20,7 +20,7 @@ from firedrake_biot.model.nonlinear import LawError
 from firedrake_biot.simulation.constraints.arithmetic import coefficients_of
 from firedrake_biot.simulation.constraints.freedoms import Freedoms, Span
 from firedrake_biot.simulation.stepping.predictor import Predictor
-from firedrake_biot.simulation.stepping.step_system import Settings
+from firedrake_biot.simulation.stepping.step_system import NOT_FINITE, Settings
 from firedrake_biot.solvers.configuration import Configuration, newton_parameters, warn_of_unused
 from firedrake_biot.solvers.fallback import find_remedy
 from firedrake_biot.solvers.krylov.upkeep import Upkeep
@@ -230,10 +230,7 @@ class Newton:
         self._visit(x.array_r)  # a fault here is the user's own, and no line search can help
         if not np.isfinite(reference := self._norm(self._residual)):
             self._is_sound = True
-            raise ConvergenceError(
-                "The step has a load, a boundary value or a starting state that is NaN or "
-                "infinite somewhere. Check the expressions at this time."
-            )
+            raise ConvergenceError(NOT_FINITE)
         with explained(self._settings.prefix, self._options), self._manager.inserted_options():
             if (lifting := step.lifting()) is not None:
                 reference = self._lift(self._residual + lifting)

@@ -23,8 +23,9 @@ from firedrake.solving_utils import KSPReasons
 from firedrake_biot._compat import used_options
 from firedrake_biot.errors import ConvergenceError
 from firedrake_biot.model.forms import StepForm
-from firedrake_biot.model.spaces import FIELDS, mesh_of
+from firedrake_biot.model.spaces import FIELDS, Space, mesh_of
 from firedrake_biot.model.values import ChangeDetector
+from firedrake_biot.simulation.constraints.pressure_modes import PressureModes
 from firedrake_biot.solvers.configuration import Configuration, warn_of_unused
 from firedrake_biot.solvers.fallback import find_remedy
 from firedrake_biot.solvers.krylov.weights import residual_weights
@@ -35,6 +36,10 @@ from firedrake_biot.solvers.refusals import explained, suspects
 
 _REASONS = PETSc.KSP.ConvergedReason
 _STALLS = (_REASONS.DIVERGED_MAX_IT, _REASONS.DIVERGED_BREAKDOWN)
+NOT_FINITE = (
+    "The step has a load, a boundary value or a starting state that is NaN or infinite somewhere. "
+    "Check the expressions at this time."
+)
 
 
 @dataclass
@@ -76,7 +81,7 @@ class StepSystem:
         previous: Function,
         bcs: Sequence[DirichletBC],
         settings: Settings,
-        nullspace: VectorSpaceBasis | MixedVectorSpaceBasis | None = None,
+        nullspace: MixedVectorSpaceBasis | None,
     ) -> None:
         mesh = mesh_of(state.function_space())
         self.prefix, self._settings = settings.prefix, settings
@@ -206,10 +211,7 @@ class StepSystem:
     def _diagnose(self) -> str:
         ksp, own = self.ksp, suspects(self.prefix, self._options)
         if not self._has_finite_data():
-            return (
-                "The step has a load, a boundary value or a starting state that is NaN or "
-                "infinite somewhere. Check the expressions at this time."
-            )
+            return NOT_FINITE
         if failure := describe_failure(ksp.pc):
             return f"{failure} The state and the time are unchanged.{own}"
         # Firedrake drops a correction that has not converged, but the Krylov solver still has it.
@@ -227,3 +229,18 @@ class StepSystem:
             f"that the conditions hold the body, watch -{self.prefix}ksp_monitor, raise "
             f"-{self.prefix}ksp_max_it, or try -{self.prefix}preset direct.{own}"
         )
+
+
+def solver_basis(
+    Z: Space, rigid: Sequence[Function], pressure: PressureModes | None
+) -> MixedVectorSpaceBasis | None:
+    """Return the null space as Firedrake's solvers take it."""
+    if not rigid and pressure is None:
+        return None
+    bases = list(Z)
+    for field, modes in [(0, rigid), (2, [] if pressure is None else pressure.modes)]:
+        if modes:
+            vectors = [mode.subfunctions[field].copy(deepcopy=True) for mode in modes]
+            bases[field] = VectorSpaceBasis(vectors, comm=Z.comm)
+            bases[field].orthonormalize()
+    return MixedVectorSpaceBasis(Z, bases)

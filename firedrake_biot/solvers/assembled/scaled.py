@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 
 from firedrake_biot.errors import InputError
 from firedrake_biot.solvers.assembled.unknowns import PRESSURE, Unknowns
-from firedrake_biot.solvers.petsc.sparse import reciprocal
+from firedrake_biot.solvers.krylov.weights import schur_diagonal
 
 
 @dataclass(frozen=True)
@@ -80,15 +80,10 @@ def constrain_and_scale(matrix: PETSc.Mat, unknowns: Unknowns) -> np.ndarray:
     free = unknowns.vector(~fixed)
     matrix.diagonalScale(free, free)
     matrix.axpy(1, unknowns.diagonal_matrix(fixed))
-    diagonal = abs(matrix.getDiagonal().array_r)
-    if PRESSURE in unknowns.fields:
-        # The pressure's own diagonal may vanish, so take that of its Schur complement.
-        pressures, inverse = unknowns.entries(PRESSURE), reciprocal(diagonal)
-        inverse[pressures] = 0
-        coupling = matrix.createSubMatrix(unknowns.rows(PRESSURE), None)
-        coupling.diagonalScale(None, unknowns.vector(np.sqrt(inverse)))
-        starts, _, values = coupling.getValuesCSR()
-        diagonal[pressures] += np.add.reduceat(values**2, starts[:-1])
+    if PRESSURE in unknowns.fields:  # whose own diagonal may vanish
+        diagonal = schur_diagonal(matrix, unknowns.rows(PRESSURE))
+    else:
+        diagonal = abs(matrix.getDiagonal().array_r)
     scale = np.where(diagonal > 0, diagonal, 1) ** -0.5
     weights = unknowns.vector(scale)
     matrix.diagonalScale(weights, weights)

@@ -18,12 +18,13 @@ def residual_weights(system: BiotSystem, matrix: PETSc.Mat) -> PETSc.Vec:
     elif matrix.getType() == "python":
         diagonal = system.operator().diagonal
     else:
-        diagonal = _schur_diagonal(matrix, system.space.dof_dset.field_ises[-1])
+        diagonal = schur_diagonal(matrix, system.space.dof_dset.field_ises[-1])
     weights.array_w[:] = np.where(diagonal > 0, diagonal, 1) ** -0.5
     return weights
 
 
-def _schur_diagonal(matrix: PETSc.Mat, pressures: PETSc.IS) -> np.ndarray:
+def schur_diagonal(matrix: PETSc.Mat, pressures: PETSc.IS) -> np.ndarray:
+    """The size of the diagonal, but in the last rows that of the Schur complement."""
     inverse = matrix.getDiagonal()
     diagonal, first = abs(inverse.array_r), matrix.getLocalSize()[0] - pressures.getLocalSize()
     inverse.array_w[:first] = reciprocal(diagonal[:first])

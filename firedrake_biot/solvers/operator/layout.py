@@ -9,7 +9,7 @@ from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 
 from firedrake_biot.mesh.checks import holds_whole_stars
-from firedrake_biot.model.spaces import coefficient_per_flux, field_spaces
+from firedrake_biot.model.spaces import REFERENCE_SIGNS, coefficient_per_flux, field_spaces
 from firedrake_biot.solvers.kernels import Kernels
 from firedrake_biot.solvers.operator import rings
 from firedrake_biot.solvers.petsc.distribution import Distribution, Ghosts, Shared
@@ -17,8 +17,6 @@ from firedrake_biot.solvers.petsc.sparse import table
 
 # No likely mesh has an edge or a facet at right angles to this, so it orders and orients them all.
 _ASKEW = np.array([0.8191725133961645, 0.3710436067037892, 0.1497004779019703])
-# Firedrake's facet coefficients count outwards, or inwards, in this pattern on the reference cell.
-_REFERENCE_SIGNS = {2: (1, -1, 1), 3: (1, -1, 1, -1)}
 
 
 def area_vectors(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -111,7 +109,7 @@ class Layout(Distribution):
         vertices = self.mesh.coordinates.function_space().cell_node_list
         vectors, volumes = area_vectors(self.points(vertices))
         self.volumes = abs(volumes)
-        signs = np.sign(volumes).astype(np.int8)[:, None] * np.array(_REFERENCE_SIGNS[dim], np.int8)
+        signs = np.sign(volumes).astype(np.int8)[:, None] * np.array(REFERENCE_SIGNS[dim], np.int8)
         solid, fluid = self.places[0][V.cell_node_list], self.places[1][W.cell_node_list]
         at_vertices, at_facets = np.split(solid, [-dim - 1], axis=1)
 

@@ -5,12 +5,7 @@ from firedrake.petsc import PETSc
 
 from firedrake_biot.solvers.operator.sparse_level import SparseOperator
 from firedrake_biot.solvers.smoothing.bands import BandFactors
-from firedrake_biot.solvers.smoothing.maps import (
-    LAME_LIMIT,
-    Maps,
-    Neighbourhoods,
-    condition_limits,
-)
+from firedrake_biot.solvers.smoothing.maps import LAME_LIMIT, Maps, Neighbourhoods, condition_limits
 
 _LAG = 1024  # patches: most of a patch's neighbours are this near, and their maps fit the cache
 

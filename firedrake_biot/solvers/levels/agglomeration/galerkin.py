@@ -8,6 +8,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse import csr_array, diags_array
 
+from firedrake_biot.mesh.entities import column_ranges
 from firedrake_biot.solvers.levels.agglomeration.cell_flows import CellFlows
 from firedrake_biot.solvers.levels.agglomeration.cell_terms import cell_terms
 from firedrake_biot.solvers.levels.agglomeration.coarsening import CellMaterials, Coarsening
@@ -95,9 +96,8 @@ class AgglomeratedLevels:
     def suits(self, operator: CondensedOperator) -> bool:
         """Say whether a new material has its jumps about where the first had them."""
         change, comm = _materials(operator).logarithms - self._logarithms, operator.layout.comm
-        extremes = np.array([change.max(0, initial=-np.inf), (-change).max(0, initial=-np.inf)])
-        comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
-        return bool((extremes.sum(axis=0) < _DRIFT).all())
+        least, greatest = column_ranges(change, comm)
+        return bool((greatest - least < _DRIFT).all())
 
     @PETSc.Log.EventDecorator("BiotCoarseTerms")
     def set_material(self, operator: CondensedOperator) -> None:
