@@ -49,7 +49,8 @@ def check_uniform_strain(dim, material, matrix, alpha):
     """Any linear displacement is exact, with the stress of the matrix and an undrained pressure."""
     mesh, gradient = box(dim, 1), np.random.default_rng(0).uniform(-1, 1, (dim, dim))
     wall = biot.Displacement(fd.Constant(gradient) * fd.SpatialCoordinate(mesh), "on_boundary")
-    solver = biot.BiotSolver(biot.BiotProblem(mesh, material, wall))
+    problem = biot.BiotProblem(mesh, material, wall)
+    solver = biot.BiotSolver(problem, solver_parameters={"ksp_rtol": 1e-10})
     solver.step(1.0)
     strain = np.pad(gradient + gradient.T, (0, 3 - dim)) / 2
     stress = (matrix @ [strain[index] * (1 + (index[0] != index[1])) for index in VOIGT])[

@@ -247,7 +247,7 @@ class MultigridPC(MultigridBase):
         corrections += map(self._correction, operators[1:], self._transfers, self._prolongations)
         # In 3D a second visit to the first agglomerated level costs more than it gains.
         visited_once = self._dim == 3 and not is_nearly_incompressible(operator)
-        with Options(pc).defaults({"mg_levels_sweep_precision": self._precision}):
+        with Options(pc).defaulted("mg_levels_sweep_precision", self._precision):
             self.pc = create_pcmg(
                 pc,
                 [coarsest, *(shell_matrix(level, level.size, pc.comm) for level in levels[1:])],

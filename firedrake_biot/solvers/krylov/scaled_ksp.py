@@ -132,7 +132,7 @@ class ScaledKSP:
         self._corrections = Corrections(matrix, self._memory)
         # A good preconditioner gives nearly dependent directions, so one Gram-Schmidt pass stalls.
         refinement = "ksp_orthogonalization_cgs_refinement_type"
-        with Options(inner).defaults({refinement: "refine_ifneeded"}):
+        with Options(inner).defaulted(refinement, "refine_ifneeded"):
             inner.setFromOptions()
         return inner
 

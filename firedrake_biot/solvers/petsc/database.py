@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
 from firedrake.petsc import PETSc
 
@@ -66,12 +66,15 @@ class Options:
     @contextmanager
     def defaults(self, values: Mapping[str, object]) -> Iterator[None]:
         """For a while, give values to those options that have none."""
-        present = PETSc.Options().getAll()  # `in` would count as a use
         with ExitStack() as stack:
             for name, value in values.items():
-                if self.prefix + name not in present:
-                    stack.enter_context(self.overridden(name, value))
+                stack.enter_context(self.defaulted(name, value))
             yield
+
+    def defaulted(self, name: str, value: object) -> AbstractContextManager[None]:
+        """Give an option a value for a while, unless it has one."""
+        is_set = self.prefix + name in PETSc.Options().getAll()  # `in` would count as a use
+        return nullcontext() if is_set else self.overridden(name, value)
 
     @contextmanager
     def overridden(self, name: str, value: object) -> Iterator[None]:
