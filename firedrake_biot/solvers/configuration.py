@@ -19,12 +19,11 @@ from firedrake_biot.model.spaces import mesh_of
 from firedrake_biot.solvers.levels.mesh_levels import require_hierarchy
 from firedrake_biot.solvers.presets import Parameters, solver_parameters
 
-# By dimension, the unknowns from which a mesh with no hierarchy gets multigrid. In 3D, that is
-# where it draws level with "direct" over 20 steps with 5 sizes of dt. In 2D such a run still takes
-# it 1.5 times as long, since steps that reuse the factors are cheap. But there its first step is 3
-# times as quick, a step with a new dt is quicker too, and the factors take gigabytes.
+# By dimension, the unknowns from which a mesh with no hierarchy gets multigrid. From there on it is
+# about as quick as "direct", or quicker, over 20 steps with 5 sizes of dt. Its first step is much
+# quicker, and the factors would take gigabytes.
 _MULTIGRID_FROM = {2: 1_000_000, 3: 40_000}
-# In 2D, cells that are flat, in shape or in resistance, make a step dearer than a factorisation.
+# In 2D, cells that are flat, in shape or in resistance, make a step up to twice as dear.
 _MOST_FLAT_CELLS = 0.25
 # By dimension: some unknowns, MUMPS's peak bytes for each at that size, and the power of the size
 # with which those grow under nested dissection.
