@@ -46,10 +46,9 @@ class AnisotropicMandel(Solution):
     half_width: float
     load: float
 
-    _positive, _finite = ("viscosity", "half_width"), ("load",)
-
     def __post_init__(self) -> None:
-        self._check_ranges()
+        self._require_positive("viscosity", "half_width")
+        self._require_finite("load")
         self._check_stiffness()
         self._require("permeability", self._diagonal("permeability").min() > 0, "positive")
         alpha = self._diagonal("biot_coefficient")

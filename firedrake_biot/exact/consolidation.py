@@ -42,10 +42,13 @@ class _Consolidation(Isotropic):
 
     load: float
 
-    _finite = ("load",)
     # The shape of phi, and its mean within r. Each is 1 at the centre, and scaled by exp(-q r).
     _profile = staticmethod(cosh)
     _mean_profile = staticmethod(sinhc)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_finite("load")
 
     @abstractmethod
     def _locate(self, points: ArrayLike, time: ArrayLike) -> tuple[Array, Array, Array]:
@@ -102,7 +105,9 @@ class Terzaghi(_Consolidation):
 
     height: float
 
-    _positive = ("height",)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_positive("height")
 
     def displacement(self, points: ArrayLike, time: ArrayLike) -> Array:
         """Return the displacement, whose last component is minus the settlement."""
@@ -138,7 +143,9 @@ class Mandel(_Consolidation):
 
     half_width: float
 
-    _positive = ("half_width",)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_positive("half_width")
 
     def displacement(self, points: ArrayLike, time: ArrayLike) -> Array:
         """Return the displacement, with its two components along the last axis."""
@@ -161,8 +168,11 @@ class _Round(_Consolidation):
     radius: float
     axisymmetric: bool = False
 
-    _positive = ("radius",)
     _directions: ClassVar[int]  # in which it swells
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_positive("radius")
 
     def displacement(self, points: ArrayLike, time: ArrayLike) -> Array:
         """Return the displacement, which is radial, with its components along the last axis."""

@@ -46,8 +46,10 @@ class DetournayCheng(Isotropic):
     initial_pressure: float = 0.0
     wall_pressure: float = 0.0
 
-    _positive = ("radius",)
-    _finite = ("stress_xx", "stress_yy", "initial_pressure", "wall_pressure")
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_positive("radius")
+        self._require_finite("stress_xx", "stress_yy", "initial_pressure", "wall_pressure")
 
     def pressure(self, points: ArrayLike, time: ArrayLike) -> Array:
         """Return the pore pressure, which at time zero is undrained, on the wall too."""

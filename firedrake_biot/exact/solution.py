@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,10 +13,6 @@ Array = NDArray[np.float64]
 
 class Solution(ABC):
     """A solution of Biot's equations in a uniform material."""
-
-    # The names of the arguments that must be so.
-    _positive: ClassVar[tuple[str, ...]] = ()
-    _finite: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
     def pressure(self, points: ArrayLike, time: ArrayLike) -> Array:
@@ -39,10 +34,12 @@ class Solution(ABC):
         if not holds:
             raise InputError(f"{name} is {getattr(self, name)}, but must be {rule}.")
 
-    def _check_ranges(self, *also_positive: str) -> None:
-        for name in (*also_positive, *self._positive):
+    def _require_positive(self, *names: str) -> None:
+        for name in names:
             self._require(name, 0 < getattr(self, name) < np.inf, "positive and finite")
-        for name in self._finite:
+
+    def _require_finite(self, *names: str) -> None:
+        for name in names:
             self._require(name, np.isfinite(getattr(self, name)), "finite")
 
 
@@ -64,7 +61,7 @@ class Isotropic(Solution):
     biot_modulus: float = np.inf
 
     def __post_init__(self) -> None:
-        self._check_ranges("youngs_modulus", "permeability", "viscosity")
+        self._require_positive("youngs_modulus", "permeability", "viscosity")
         self._require("poisson_ratio", -1 < self.poisson_ratio < 0.5, "above -1 and below 0.5")
         self._require("biot_coefficient", 0 <= self.biot_coefficient <= 1, "from 0 to 1")
         self._require("biot_modulus", self.biot_modulus > 0, "positive")
