@@ -107,7 +107,7 @@ def layered(dim, name):
         (2, "soft seam", 24),
         (2, "stiff base", 7),
         (3, "incompressible", 18),
-        (3, "open seam", 10),
+        (3, "open seam", 9),
         (3, "soft seam", 20),
     ],
 )
@@ -147,8 +147,8 @@ def posed(dim, name):
         (2, "enclosed", 10),
         (2, "floating", 13),
         (2, "sliding", 13),
-        (3, "plate", 9),
-        (3, "enclosed", 12),
+        (3, "plate", 8),
+        (3, "enclosed", 10),
         (3, "floating", 12),
     ],
 )
@@ -315,7 +315,7 @@ def test_cells_are_joined_afresh_only_for_new_jumps():
 @pytest.mark.parallel(4)
 def test_in_parallel():
     assert_solves(layered(2, "soft seam"), 24)
-    assert_solves(layered(3, "uniform"), 10)
+    assert_solves(layered(3, "uniform"), 9)
     assert_solves(lens(1e9), 9)
     assert_solves(posed(2, "drain"), 9)
     assert_solves(posed(2, "floating"), 15)
