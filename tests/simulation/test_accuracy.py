@@ -127,6 +127,16 @@ def test_a_probe_does_not_overshoot_at_a_front():
     assert stress[-1] < means.min()
 
 
+@pytest.mark.parametrize("dim", [2, 3])
+def test_no_flow_runs_backwards_where_a_front_meets_a_wall(dim):
+    solver = direct(column(box(dim, 2), material=SOIL))
+    for dt in (1e-4, 3e-4, 1e-3):
+        solver.step(dt)
+        flows = solver.darcy_velocity(recovered=True).dat.data_ro[:, -1]
+        means = solver.darcy_velocity().dat.data_ro[:, -1]
+        assert flows.min() > min(means.min(), 0) - 3e-3 * flows.max()
+
+
 def displace(state, motion):
     """Set a displacement that is at most quadratic in each cell, with no kernel to compile."""
     cells, u = Cells(state.problem.mesh), state.displacement

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from firedrake_biot.simulation.results.fits import fit
 
 RINGS = 3  # of cells, in the widest patch
+_REACH = 3  # a linear field needs two thirds on a regular mesh, and more on a coarse graded one
 
 
 class Fit(NamedTuple):
@@ -56,18 +57,23 @@ class Stencils:
         vertices, positions = numbers.reshape(vertices.shape), self.at_vertices(corners)
         self._own_vertices = vertices[seeds].ravel()[first]
         self.points = positions[self._own_vertices]
-        self.on_rim = np.isin(chosen, labels[is_open.sum(axis=1, keepdims=True) > is_open])
+        is_inner = np.ones(labels.max(initial=-1) + 1, dtype=bool)
+        is_inner[labels[is_open.sum(axis=1, keepdims=True) > is_open]] = False
+        self.on_rim = ~is_inner[chosen]
 
-        cell_nodes = _incidence(labels, labels.max(initial=-1) + 1)
+        cell_nodes = _incidence(labels, len(is_inner))
         node_cells = cell_nodes.T.tocsr()
         self._stars, links = node_cells[chosen], node_cells @ cell_nodes
-        self._shares = diags_array(1 / np.diff(self._stars.indptr)) @ self._stars
+        self._all_shares = diags_array(1 / np.diff(node_cells.indptr)) @ node_cells
+        self._shares = self._all_shares[chosen]
         # A patch on the rim is one-sided, and needs another ring for as many layers of samples.
         rim, inner = (diags_array(each, dtype=bool) for each in (self.on_rim, ~self.on_rim))
         near = links[chosen]
         narrow = (rim @ near).tocsr()
         wide = narrow @ links
-        self.is_alone = self.on_rim & (np.diff((narrow @ node_cells).indptr) <= labels.shape[1])
+        self._near_cells = narrow @ node_cells
+        self._near_nodes = wide, wide @ diags_array(is_inner, dtype=bool).tocsr()
+        self.is_alone = self.on_rim & (np.diff(self._near_cells.indptr) <= labels.shape[1])
 
         centres = corners.mean(axis=1)
         offsets = corners - centres[:, None]
@@ -114,14 +120,29 @@ class Stencils:
         """Keep the values at the nodes within the `means` of their cells.
 
         On the rim a smooth field leaves that range. There it may, less the difference between the
-        two fits, which is of second order in a smooth field and large at a front.
+        two fits, which is of second order in a smooth field. But it passes all the cells nearby
+        only as far as the field keeps rising towards the rim, which it does not ahead of a front.
         """
-        around, starts = means[self._stars.indices], self._stars.indptr[:-1]
-        inside = best.clip(np.minimum.reduceat(around, starts), np.maximum.reduceat(around, starts))
+        inside = best.clip(-_largest(self._stars, -means), _largest(self._stars, means))
         beyond = (best - inside)[self.on_rim]
         trusted = (abs(beyond) - abs(best - rough)[self.on_rim]).clip(min=0)
         inside[self.on_rim] += np.sign(beyond) * trusted
+        inside[self.on_rim] = inside[self.on_rim].clip(-self._ceiling(-means), self._ceiling(means))
         return inside
+
+    def _ceiling(self, means: np.ndarray) -> np.ndarray:
+        """The most that each node on the rim may have. It is infinite with no inner node nearby."""
+        smoothed = applied(self._all_shares, means)
+        anywhere, inner = (_largest(each, smoothed)[self.on_rim] for each in self._near_nodes)
+        return _largest(self._near_cells, means)[self.on_rim] + _REACH * (anywhere - inner)
+
+
+def _largest(patches: csr_array, values: np.ndarray) -> np.ndarray:
+    """The largest value in each patch, or minus infinity in an empty one."""
+    largest = np.full((patches.shape[0], *values.shape[1:]), -np.inf)
+    rows = np.flatnonzero(np.diff(patches.indptr))
+    largest[rows] = np.maximum.reduceat(values[patches.indices], patches.indptr[rows])
+    return largest
 
 
 def applied(matrix: csr_array, values: np.ndarray) -> np.ndarray:
