@@ -143,6 +143,16 @@ def test_levels_serve_a_wide_range_of_growing_steps(mesh):
     assert difference(lagged, plain) < 1e-7
 
 
+@pytest.mark.parametrize("permeability", [1e-12, 1])
+def test_levels_for_another_dt_are_as_good_where_storage_or_flow_rules(mesh, permeability):
+    solver = solved(footing(mesh, soil(permeability=permeability)), {"mg_lag": 4, "ksp_memory": 0})
+    fresh = solver.iterations
+    for dt in (3.9, 0.3):
+        solver.set_state(displacement=(0, 0), pressure=0)
+        solver.step(dt)
+        assert set_ups(solver) == 1 and solver.iterations <= fresh + 1
+
+
 def test_levels_that_keep_wasting_iterations_are_built_again(mesh):
     solver = solved(footing(mesh, soil()), {"ksp_memory": 0})
     iterations(solver, [1.2, 0.85] * 5 + [1.4])

@@ -256,7 +256,9 @@ class MultigridPC(MultigridBase):
                 vectors=[level.vectors for level in levels],
                 visited_twice=range(1, len(sparse) - visited_once),
             )
-        self._basis_of: BiotOperator | None = None
+        self._inverse_basis = reciprocal(operator.basis)
+        self._mass_diagonal = operator.diagonal[operator.layout.owned :].copy()
+        self._scaled_for: BiotOperator | None = None
 
     def _agglomerate(
         self, mesh_level: CondensedOperator, is_singular: bool, local_shift: float
@@ -309,14 +311,16 @@ class MultigridPC(MultigridBase):
 
     def cycle(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         operator = self.operator
-        if self._basis_of is not operator:
-            # The basis has the present dt, so that lagging leaves only the drag out of date.
-            self._basis_of, self._inverse_basis = operator, reciprocal(operator.basis)
         owned, residual, correction = operator.layout.owned, x.array_r, y.array_w
+        if self._scaled_for is not operator:
+            # On levels for another dt, Darcy's law still holds, and so does most of each balance.
+            self._scaled_for, self._load_scales = operator, reciprocal(operator.basis)
+            now, then = operator.diagonal[owned:], self._mass_diagonal
+            self._mass_scales = np.divide(then, now, out=np.ones_like(now), where=now > 0)
         finest = self._cycle_levels[-1]
         rhs, solution, _ = finest.vectors
-        np.multiply(residual[:owned], self._inverse_basis, out=rhs.array_w[:owned])
-        finest.add_mass(residual[owned:], rhs)
+        np.multiply(residual[:owned], self._load_scales, out=rhs.array_w[:owned])
+        finest.add_mass(self._mass_scales * residual[owned:], rhs)
         self.pc.apply(rhs, solution)
         finest.find_pressure(solution, correction[owned:])
         np.multiply(solution.array_r[:owned], self._inverse_basis, out=correction[:owned])
