@@ -78,6 +78,13 @@ def test_chosen_steps_keep_the_set_up_and_ignore_units():
     assert set_ups < len(histories[0]) / 2
 
 
+def test_the_first_step_after_a_sudden_load_is_found_in_few_tries():
+    solver, solves = biot.BiotSolver(column(box(2, 2), material=SOIL)), []
+    solver.ksp.setPostSolve(lambda *_: solves.append(solver.time))
+    solver.run(1e3, tolerance=1e-2)
+    assert 2 < solves.count(0) <= 2 * 5  # of two solves each
+
+
 @pytest.mark.parametrize("steps", [{"dt": 0.04}, {"tolerance": 1e-2}, {"times": [0.2, 0.5, 9]}])
 def test_a_run_lands_on_corners_and_outputs(steps, tmp_path):
     load = biot.LoadTable([0.1, 0.13, 0.3, 0.3], [0, 1, 1, 0])

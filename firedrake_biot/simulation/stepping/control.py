@@ -15,6 +15,7 @@ from firedrake_biot.simulation.results.state import State
 from firedrake_biot.simulation.stepping.schemes import GAMMA, Step
 
 _SAFETY, _LEAST_GROWTH, _MOST_GROWTH, _MOST_SHRINKING = 0.85, 1.4, 5.0, 0.05
+_UNRESOLVED = 0.1  # of the change: so large an error falls no faster than the step does
 _NOISE = 1e-9  # of the whole state: the linear solver cannot be trusted below this
 
 
@@ -81,6 +82,8 @@ class StepControl:
         factor = _SAFETY * (allowed / error) ** 0.5 if error else np.inf
         if not accepted:
             self.dt = dt * max(0.8 * factor, _MOST_SHRINKING)
+            if error > _UNRESOLVED * max(self.scale, change):
+                self.dt = min(self.dt, dt * max(factor**2, _MOST_SHRINKING**2))
             raise StepTooLong
         if self.dt == np.inf or factor * dt >= _LEAST_GROWTH * self.dt:
             # Smaller gains do not pay for a new set-up.
