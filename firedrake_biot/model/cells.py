@@ -48,6 +48,7 @@ class Cells:
         self.corners = mesh.coordinates.dat.data_ro_with_halos[self.vertices]
         self._determinants = np.linalg.det(self.corners[:, 1:] - self.corners[:, :1])
         self.sizes = abs(self._determinants) / factorial(self.dim)
+        self._facet_nodes: dict[str, np.ndarray] = {}
 
     @cached_property
     def volumes(self) -> np.ndarray:
@@ -96,13 +97,19 @@ class Cells:
 
     def outward_coefficients(self, field: Function) -> np.ndarray:
         """The facet coefficients with which a unit of volume leaves through each facet."""
-        signs = np.sign(self._determinants)[:, None] * REFERENCE_SIGNS[self.dim]
-        return coefficient_per_flux(field.function_space()) * signs
+        return coefficient_per_flux(field.function_space()) * self._signs
+
+    @cached_property
+    def _signs(self) -> np.ndarray:
+        return np.sign(self._determinants)[:, None] * REFERENCE_SIGNS[self.dim]
 
     def fluxes(self, field: Function) -> np.ndarray:
         """The integral of a displacement's or a velocity's outward component over each facet."""
-        nodes = facet_nodes(field.function_space())[self.indices]
-        return field.dat.data_ro_with_halos[nodes] / self.outward_coefficients(field)
+        V = field.function_space()
+        if (family := V.ufl_element().family()) not in self._facet_nodes:
+            self._facet_nodes[family] = facet_nodes(V)[self.indices].astype(np.intp)
+        coefficients = field.dat.data_ro_with_halos[self._facet_nodes[family]]
+        return coefficients / self.outward_coefficients(field)
 
     def outflows(self, field: Function) -> np.ndarray:
         """The volume that a displacement or a Darcy velocity takes out through each facet."""

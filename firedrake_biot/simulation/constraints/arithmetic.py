@@ -33,8 +33,9 @@ def sparse_matrix(
 
 def add_multiple(state: Function | Cofunction, amount: float, mode: Function | Cofunction) -> None:
     """Add a multiple of one state, or residual, to another."""
-    with state.dat.vec as target, mode.dat.vec_ro as source:
-        target.axpy(amount, source)
+    for part, other in zip(state.dat, mode.dat, strict=True):  # a mixed vector would be a copy
+        with part.vec as target, other.vec_ro as source:
+            target.axpy(amount, source)
 
 
 def pairing(dual: Cofunction, field: Function) -> float:

@@ -106,8 +106,8 @@ class LocalFields:
         """The volume of fluid that each cell has gained since it had no strain and no pressure."""
         cells, medium = self.cells, self._problem.medium
         if medium.is_isotropic:
-            swelling = self._material.alpha[cells.indices] * cells.outflows(self._u).sum(axis=1)
-            swelling /= cells.volumes
+            dilation = np.einsum("cf->c", cells.outflows(self._u)) / cells.volumes
+            swelling = self._material.alpha[cells.indices] * dilation
         else:
             swelling = (medium.biot_tensors(cells.indices) * self.displacement.strain()).sum((1, 2))
         storage = self._material.storage[cells.indices]

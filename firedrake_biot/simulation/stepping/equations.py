@@ -242,13 +242,12 @@ class Equations:
     @contextmanager
     def starting_beyond(self, stage: Function, factor: float) -> Iterator[None]:
         """Let solves start from `previous`, plus a multiple of the way from there to a stage."""
-        origin = self._previous.copy(deepcopy=True)
+        origin = coefficients_of(self._previous)
         try:
-            add_multiple(self._previous, -factor, origin)
-            add_multiple(self._previous, factor, stage)
+            fill(self._previous, origin + factor * (coefficients_of(stage) - origin))
             yield
         finally:
-            self._previous.assign(origin)
+            fill(self._previous, origin)
 
     def finish_step(self) -> None:
         """Make the state that was last solved for a part of the materials' past."""

@@ -83,14 +83,14 @@ KERNEL void add_pressure_loads(const Cells *cells, int count WHERE(count <= cell
   }
 }
 
-/* Solve the mass balance of each cell for its pressure. */
-KERNEL void recover_pressure(const Cells *cells, int count WHERE(count <= cells.count), const double *alphas ROOM(count),
-                             const double *mass LENGTH(count), const double *x LENGTH(cells.size), double *pressure LENGTH(count)) {
+/* Find the fluid that x takes from each cell. */
+KERNEL void find_demands(const Cells *cells, int count WHERE(count <= cells.count), const double *alphas ROOM(count),
+                         const double *x LENGTH(cells.size), double *demands LENGTH(count)) {
   EACH(c, count) {
     double demand = 0;
     if (cells->stored) UNROLLED(k, NDOF) demand += cells->stored->couplings[c][k] * x[cells->dofs[c][k]];
     else UNROLLED(f, NV) demand += cells->signs[c][f] * (alphas[c] * x[cells->dofs[c][SOLID + f]] + x[cells->dofs[c][FLUID + f]]);
-    pressure[c] = -(mass[c] + demand) / cells->capacities[c];
+    demands[c] = demand;
   }
 }
 

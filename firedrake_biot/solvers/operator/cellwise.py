@@ -85,6 +85,17 @@ class CellOperator:
             layout.kernels.mark_flat_cells(cells=self.cells)
         self._add_action = layout.kernels.add_action.bind(cells=self.cells, count=layout.cell_count)
 
+    @cached_property
+    def _alphas(self) -> np.ndarray:
+        return self.properties["alpha"].copy()
+
+    def demands(self, x: np.ndarray) -> np.ndarray:
+        """The fluid that some owned unknowns of the kernels take from each owned cell."""
+        layout, demands = self.layout, np.empty(self.layout.cell_count)
+        local = layout.with_ghosts(x, layout.cell_ghosts)
+        layout.kernels.find_demands(cells=self.cells, alphas=self._alphas, x=local, demands=demands)
+        return demands
+
     def largest_lame_ratio(self) -> float:
         """The largest lambda / G on any rank."""
         ratios = self.properties["lame"] / self.properties["shear"]
@@ -117,7 +128,7 @@ class BiotOperator(CellOperator):
         self.basis[layout.solid_count :] *= dt
         self._x, self._y = np.empty(layout.size), np.empty(layout.size)
 
-    def _act(self, pressure: np.ndarray, mass: np.ndarray) -> None:
+    def _act(self, pressure: np.ndarray, mass: np.ndarray | None) -> None:
         """Take `_x` and a pressure to `_y` and the mass balance."""
         layout, x, y = self.layout, self._x, self._y
         layout.cell_ghosts.fill(x)
@@ -141,13 +152,14 @@ class BiotOperator(CellOperator):
 
         Boundary values count, and `extra` does not.
         """
-        layout, owned, mass = self.layout, self.layout.owned, np.empty((2, self.layout.cell_count))
-        for row, vector, dt in ((0, previous.array_r, 0), (1, state.array_r, self.dt)):
-            np.multiply(vector[:owned], layout.basis[:owned], out=self._x[:owned])
-            self._x[layout.solid_count : owned] *= dt
-            self._act(vector[owned:], mass[row])
+        owned, first = self.layout.owned, self.layout.solid_count
+        now, before, basis, x = state.array_r, previous.array_r, self.layout.basis, self._x[:owned]
+        np.multiply(now[:owned], basis[:owned], out=x)
+        x[first:] *= self.dt
+        self._act(now[owned:], None)
         residual.array_w[:owned] += self._y[:owned] * self.basis
-        residual.array_w[owned:] += mass[1] - mass[0]
+        x[:first] = (now[:first] - before[:first]) * basis[:first]
+        residual.array_w[owned:] -= self.demands(x) + self.capacity * (now[owned:] - before[owned:])
 
     @cached_property
     @PETSc.Log.EventDecorator("BiotDiagonal")
@@ -181,8 +193,9 @@ class BiotOperator(CellOperator):
     def flow_shares(self) -> np.ndarray:
         """The share of each entry of `diagonal` that grows with dt, if there is no `extra`."""
         layout, owned, first = self.layout, self.layout.owned, self.layout.solid_count
-        conductances = self.basis[first:] ** 2 * reciprocal(self.diagonal[first:owned])
-        flows = self._on_facets(conductances) @ np.ones(layout.dim + 1)
+        self._x[first:owned] = self.basis[first:] ** 2 * reciprocal(self.diagonal[first:owned])
+        layout.cell_ghosts.fill(self._x)
+        flows = self._x[layout.fluid_facets[: layout.cell_count]] @ np.ones(layout.dim + 1)
         shares = np.zeros(len(self.diagonal))
         shares[first:owned] = 1
         # Only Darcy's law has a share of one.
@@ -192,18 +205,10 @@ class BiotOperator(CellOperator):
 
     def inflows(self, x: np.ndarray) -> np.ndarray:
         """The part of the product with x that its fluxes add to the mass balance."""
-        layout, owned, first = self.layout, self.layout.owned, self.layout.solid_count
-        volumes, product = self._on_facets(x[first:owned] * self.basis[first:]), np.zeros(len(x))
-        outward = self.stored.couplings[:, -layout.dim - 1 :] if self.stored else layout.signs
-        product[owned:] = -np.einsum("cf,cf->c", volumes, outward[: layout.cell_count])
+        owned, first, product = self.layout.owned, self.layout.solid_count, np.zeros(len(x))
+        self._x[:first], self._x[first:owned] = 0, x[first:owned] * self.basis[first:]
+        product[owned:] = -self.demands(self._x[:owned])
         return product
-
-    def _on_facets(self, values: np.ndarray) -> np.ndarray:
-        """Spread a value for each owned flux to the facets of each owned cell."""
-        layout = self.layout
-        self._x[layout.solid_count : layout.owned] = values
-        layout.cell_ghosts.fill(self._x)
-        return self._x[layout.fluid_facets[: layout.cell_count]]
 
 
 class CondensedOperator(CellOperator):
@@ -242,10 +247,6 @@ class CondensedOperator(CellOperator):
         """The rows of `extra` for the local unknowns, ghosts included."""
         return self.layout.localise(self.extra) if self.extra else None
 
-    @cached_property
-    def _alphas(self) -> np.ndarray:
-        return self.properties["alpha"].copy()
-
     def condense(self, mass: np.ndarray, loads: np.ndarray) -> None:
         """Move the right-hand side of the mass balance into `loads`, that of the other rows."""
         layout, kernel = self.layout, self.layout.kernels.add_pressure_loads
@@ -255,9 +256,7 @@ class CondensedOperator(CellOperator):
 
     def recover(self, mass: np.ndarray, x: np.ndarray, pressure: np.ndarray) -> None:
         """Find the pressure that goes with x, for a right-hand side of the mass balance."""
-        layout, kernel = self.layout, self.layout.kernels.recover_pressure
-        local = layout.with_ghosts(x, layout.cell_ghosts)
-        kernel(cells=self.cells, alphas=self._alphas, mass=mass, x=local, pressure=pressure)
+        pressure[:] = -(mass + self.demands(x)) / self.capacity
 
     def assemble(self, chosen: np.ndarray | None = None) -> PETSc.Mat:
         """Return the operator as a sparse matrix, with ones on the diagonal where it is fixed.
