@@ -47,8 +47,7 @@ class AnisotropicMandel(Solution):
     load: float
 
     def __post_init__(self) -> None:
-        self._require_positive("viscosity", "half_width")
-        self._require_finite("load")
+        self._check_numbers()
         self._check_stiffness()
         self._require("permeability", self._diagonal("permeability").min() > 0, "positive")
         alpha = self._diagonal("biot_coefficient")

@@ -48,9 +48,7 @@ class Barron(Isotropic):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._require_positive("drain_radius", "radius")
         self._require("drain_radius", self.drain_radius < self.radius, "less than radius")
-        self._require_finite("load")
 
     @property
     def undrained_pressure(self) -> float:

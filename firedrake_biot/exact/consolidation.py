@@ -46,10 +46,6 @@ class _Consolidation(Isotropic):
     _profile = staticmethod(cosh)
     _mean_profile = staticmethod(sinhc)
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._require_finite("load")
-
     @abstractmethod
     def _locate(self, points: ArrayLike, time: ArrayLike) -> tuple[Array, Array, Array]:
         """Return the offsets from the centre, the relative distance r, and c t / size²."""
@@ -105,10 +101,6 @@ class Terzaghi(_Consolidation):
 
     height: float
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._require_positive("height")
-
     def displacement(self, points: ArrayLike, time: ArrayLike) -> Array:
         """Return the displacement, whose last component is minus the settlement."""
         x, r, t = self._locate(points, time)
@@ -143,10 +135,6 @@ class Mandel(_Consolidation):
 
     half_width: float
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._require_positive("half_width")
-
     def displacement(self, points: ArrayLike, time: ArrayLike) -> Array:
         """Return the displacement, with its two components along the last axis."""
         x, r, t = self._locate(points, time)
@@ -169,10 +157,6 @@ class _Round(_Consolidation):
     axisymmetric: bool = False
 
     _directions: ClassVar[int]  # in which it swells
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._require_positive("radius")
 
     def displacement(self, points: ArrayLike, time: ArrayLike) -> Array:
         """Return the displacement, which is radial, with its components along the last axis."""

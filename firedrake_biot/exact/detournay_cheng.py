@@ -46,11 +46,6 @@ class DetournayCheng(Isotropic):
     initial_pressure: float = 0.0
     wall_pressure: float = 0.0
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._require_positive("radius")
-        self._require_finite("stress_xx", "stress_yy", "initial_pressure", "wall_pressure")
-
     def pressure(self, points: ArrayLike, time: ArrayLike) -> Array:
         """Return the pore pressure, which at time zero is undrained, on the wall too."""
         r, theta, t = self._locate(points, time)

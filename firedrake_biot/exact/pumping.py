@@ -22,7 +22,6 @@ class _Pumping(Isotropic):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._require_positive("thickness")
         self._require("rate", np.isfinite(self.rate) and self.rate != 0, "finite, and not zero")
 
     @property
@@ -83,10 +82,6 @@ class Thiem(_Pumping):
     """
 
     radius: float
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._require_positive("radius")
 
     def pressure(self, points: ArrayLike, time: ArrayLike = np.inf) -> Array:
         """Return the pore pressure, which is infinite at the well. See `Solution.pressure`."""

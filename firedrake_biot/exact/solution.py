@@ -10,6 +10,10 @@ from firedrake_biot.errors import InputError
 
 Array = NDArray[np.float64]
 
+# The arguments that are checked alike in whichever solution has them.
+_POSITIVE = "youngs_modulus viscosity height half_width radius drain_radius thickness".split()
+_FINITE = "load stress_xx stress_yy initial_pressure wall_pressure".split()
+
 
 class Solution(ABC):
     """A solution of Biot's equations in a uniform material."""
@@ -34,13 +38,12 @@ class Solution(ABC):
         if not holds:
             raise InputError(f"{name} is {getattr(self, name)}, but must be {rule}.")
 
-    def _require_positive(self, *names: str) -> None:
-        for name in names:
-            self._require(name, 0 < getattr(self, name) < np.inf, "positive and finite")
-
-    def _require_finite(self, *names: str) -> None:
-        for name in names:
-            self._require(name, np.isfinite(getattr(self, name)), "finite")
+    def _check_numbers(self) -> None:
+        for name, value in vars(self).items():
+            if name in _POSITIVE:
+                self._require(name, 0 < value < np.inf, "positive and finite")
+            elif name in _FINITE:
+                self._require(name, np.isfinite(value), "finite")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +64,8 @@ class Isotropic(Solution):
     biot_modulus: float = np.inf
 
     def __post_init__(self) -> None:
-        self._require_positive("youngs_modulus", "permeability", "viscosity")
+        self._check_numbers()
+        self._require("permeability", 0 < self.permeability < np.inf, "positive and finite")
         self._require("poisson_ratio", -1 < self.poisson_ratio < 0.5, "above -1 and below 0.5")
         self._require("biot_coefficient", 0 <= self.biot_coefficient <= 1, "from 0 to 1")
         self._require("biot_modulus", self.biot_modulus > 0, "positive")

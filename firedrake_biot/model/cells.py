@@ -6,20 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 import ufl
-from firedrake import (
-    INC,
-    MAX,
-    Function,
-    FunctionSpace,
-    MeshGeometry,
-    TensorFunctionSpace,
-    TestFunction,
-    VectorFunctionSpace,
-    assemble,
-)
+from firedrake import INC, MAX, Function, FunctionSpace, MeshGeometry, TestFunction, assemble
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
+from firedrake_biot.mesh.arrays import space_of_shape
 from firedrake_biot.mesh.entities import extent
 from firedrake_biot.model.dirichlet import Tags, boundary_nodes
 from firedrake_biot.model.spaces import REFERENCE_SIGNS, Space, coefficient_per_flux, facet_nodes
@@ -214,7 +205,7 @@ class Facets:
         """Integrate a scalar or a vector over each facet, with a measure that covers them all."""
         if is_zero(value):  # UFL would drop the test function
             return np.zeros((len(self.sides), *value.ufl_shape))
-        T = (VectorFunctionSpace if value.ufl_shape else FunctionSpace)(self.mesh, "HDiv Trace", 0)
+        T = space_of_shape(self.mesh, "HDiv Trace", 0, value.ufl_shape)
         tested = ufl.inner(value, TestFunction(T))
         if measure.integral_type() == "interior_facet":
             tested = ufl.avg(tested)
@@ -251,10 +242,6 @@ def diameter(mesh: MeshGeometry) -> float:
 
 def cell_function(mesh: MeshGeometry, values: np.ndarray, name: str) -> Function:
     """Return a Function with a given scalar, vector or tensor in each owned cell."""
-    if values.ndim == 3:
-        space = TensorFunctionSpace(mesh, "DG", 0, shape=values.shape[1:])
-    else:
-        space = (FunctionSpace if values.ndim == 1 else VectorFunctionSpace)(mesh, "DG", 0)
-    function = Function(space, name=name)
+    function = Function(space_of_shape(mesh, "DG", 0, values.shape[1:]), name=name)
     function.dat.data_wo[:] = values
     return function

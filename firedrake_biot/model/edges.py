@@ -8,11 +8,9 @@ import warnings
 from collections.abc import Iterator
 from functools import partial, reduce
 from itertools import combinations_with_replacement
-from math import factorial
 
 import numpy as np
 import ufl
-from FIAT import create_quadrature, ufc_simplex
 from firedrake import Constant, Function, FunctionSpace, MeshGeometry, VectorFunctionSpace
 from ufl import classes
 from ufl.checks import is_cellwise_constant
@@ -23,7 +21,7 @@ from firedrake_biot.model.cells import Cells, Facets
 from firedrake_biot.model.dirichlet import Tags
 from firedrake_biot.model.pointwise import Evaluator, Points, can_evaluate
 from firedrake_biot.model.shards import Shards, cut
-from firedrake_biot.model.spaces import data_degree
+from firedrake_biot.model.spaces import data_degree, mean_rule
 from firedrake_biot.model.values import ChangeDetector, in_order, own, scalars, variables
 
 _COMPARISONS = (classes.LT, classes.LE, classes.GT, classes.GE, classes.MinValue, classes.MaxValue)
@@ -182,7 +180,7 @@ class _Region:
         count = len(self._whole)
         is_cut = np.bincount(shards.parents, minlength=count) > 1
         parents, size = np.flatnonzero(is_cut), np.zeros(count)
-        points, weights = _rule(self._dim, data_degree(self._mesh) + degree)
+        points, weights = mean_rule(self._dim, data_degree(self._mesh) + degree)
         centre = (weights @ points)[None]
         for batch in _batches(self._whole[~is_cut]):
             size[batch.parents] = np.linalg.norm(self._values(batch, centre)[:, 0], axis=1)
@@ -203,7 +201,7 @@ class _Region:
         space = field.function_space()
         element, degree = space.finat_element.fiat_equivalent, space.ufl_element().degree()
         nodes = np.array([next(iter(node.get_point_dict())) for node in element.dual_basis()])
-        points, weights = _rule(self._dim, 2 * degree)
+        points, weights = mean_rule(self._dim, 2 * degree)
         basis, data = _monomials(points, degree), field.dat.data
         coefficients = np.linalg.inv(basis.T * weights @ basis) @ moments
         for side, local in element.entity_dofs()[self._dim].items():
@@ -237,13 +235,6 @@ class _Region:
 
 def _batches(shards: Shards) -> Iterator[Shards]:
     return (shards[start : start + _BATCH] for start in range(0, len(shards), _BATCH))
-
-
-def _rule(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """The barycentric points and the weights that give the mean over a simplex."""
-    rule = create_quadrature(ufc_simplex(dim), degree)
-    points = rule.get_points()
-    return np.column_stack([1 - points.sum(axis=1), points]), rule.get_weights() * factorial(dim)
 
 
 def _monomials(barycentric: np.ndarray, degree: int) -> np.ndarray:

@@ -46,19 +46,6 @@ class Location:
         part.count = self.cells.mesh.comm.allreduce(len(part.cells.indices))
         return part
 
-    def surroundings(self, chosen: np.ndarray) -> Cells:
-        """The owned cells of a mask that share a vertex with any that holds the point."""
-        mesh = self.cells.mesh
-        corners = np.concatenate(mesh.comm.allgather(self.cells.corners))
-        corners = corners.reshape(-1, self.cells.dim)
-        points = mesh.coordinates.dat.data_ro_with_halos
-        near = np.flatnonzero(((points >= corners.min(0)) & (points <= corners.max(0))).all(axis=1))
-        is_corner = np.zeros(len(points), dtype=bool)
-        is_corner[near] = (points[near, None] == corners).all(axis=2).any(axis=1)
-        vertices = mesh.coordinates.function_space().cell_node_list[: mesh.cell_set.size]
-        touching = np.unique(np.flatnonzero(is_corner[vertices]) // vertices.shape[1])
-        return self._geometry.cells(touching[chosen[touching]])
-
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Average a value of each cell over all ranks."""
         return self.cells.mesh.comm.allreduce(values.sum(axis=0)) / self.count

@@ -6,21 +6,16 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import ufl
-from firedrake import (
-    Function,
-    FunctionSpace,
-    MeshGeometry,
-    TensorFunctionSpace,
-    TestFunction,
-    assemble,
-)
+from firedrake import Function, FunctionSpace, MeshGeometry, TestFunction, assemble
 from mpi4py import MPI
 from ufl.algorithms.analysis import has_type
 from ufl.core.expr import Expr
 
 from firedrake_biot._compat import with_connected_halo
 from firedrake_biot.errors import InputError
+from firedrake_biot.mesh.arrays import space_of_shape
 from firedrake_biot.mesh.tags import cell_tags
+from firedrake_biot.model.cells import Cells, largest_at_vertices
 from firedrake_biot.model.geometry import Geometry, resized
 from firedrake_biot.model.law import Coefficients, Moduli, isotropic_stiffness, voigt_stress
 from firedrake_biot.model.material import PROPERTIES, Material
@@ -63,8 +58,9 @@ class Medium:
     ----------
     properties
         An expression for each of `PROPERTIES`, with "storage" in place of "biot_modulus".
-    stiffness
-        The 6 x 6 matrix of the materials' laws, or None if all have the isotropic one.
+    stiffness, stiffness_values
+        The 6 x 6 matrix of the materials' laws, or None if all have the isotropic one, and its
+        values in the cells at the last call of `arrays`.
     is_porous, has_solid
         Whether each cell has pores, the halo included, and whether any material has none.
     laws
@@ -78,7 +74,7 @@ class Medium:
         self, mesh: MeshGeometry, materials: Materials, geometry: Geometry | None = None
     ) -> None:
         self.mesh, self.geometry = mesh, geometry or Geometry(mesh)
-        self._cell_space = with_connected_halo(FunctionSpace(mesh, "DG", 0))
+        with_connected_halo(FunctionSpace(mesh, "DG", 0))
         with_connected_halo(mesh.coordinates.function_space())  # detectors of change exchange it
         self._materials, self._material_index = self._assign(materials)
         self.laws: NonlinearLaws | None = None
@@ -139,11 +135,18 @@ class Medium:
             self.mesh, self.is_porous[: self.mesh.cell_set.size] if self.has_solid else None
         )
 
+    def porous_cells_around(self, cells: np.ndarray) -> Cells:
+        """The owned cells with pores that share a vertex with any of some cells, of any rank."""
+        vertices = self.mesh.coordinates.cell_node_map().values
+        is_marked = largest_at_vertices(self.mesh, vertices[cells], 1) > 0
+        around = np.unique(np.flatnonzero(is_marked[vertices]) // vertices.shape[1])
+        return self.geometry.cells(around[self.is_porous[around]])
+
     def stress(self, strain: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The effective stress that a 3 x 3 strain gives in each of some cells."""
         material = self.arrays()
         if self.stiffness is not None:
-            return voigt_stress(self._stiffness_values[cells], strain)
+            return voigt_stress(self.stiffness_values[cells], strain)
         moduli = Moduli(material.shear[cells, None, None], material.lame[cells, None, None])
         return moduli.stress(strain)
 
@@ -188,7 +191,7 @@ class Medium:
     def _evaluate(self) -> None:
         values = {name: self.cell_values(value) for name, value in self.properties.items()}
         if self.stiffness is not None:
-            values["stiffness"] = self._stiffness_values = self.cell_values(self.stiffness)
+            values["stiffness"] = self.stiffness_values = self.cell_values(self.stiffness)
         self._check(values)
         for expression, copy in self.copies.items():
             copy.dat.data_wo_with_halos[:] = self.cell_values(expression)
@@ -336,9 +339,7 @@ class Medium:
         return ufl.as_matrix([means[row * size : (row + 1) * size] for row in range(size)])
 
     def _cell_field(self, shape: tuple[int, ...]) -> Function:
-        if not shape:
-            return own(Function(self._cell_space))
-        return own(Function(TensorFunctionSpace(self.mesh, "DG", 0, shape=shape)))
+        return own(Function(space_of_shape(self.mesh, "DG", 0, shape)))
 
     @staticmethod
     def _is_cell_field(expression: Expr) -> bool:

@@ -9,17 +9,15 @@ from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from firedrake import Function, FunctionSpace, MeshGeometry
+from firedrake import FunctionSpace, MeshGeometry
 from firedrake.mg.utils import get_level
 from mpi4py import MPI
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from firedrake_biot._compat import with_connected_halo
+from firedrake_biot._sparse import components
 from firedrake_biot.mesh.entities import extent
 from firedrake_biot.mesh.positions import describe_place
-from firedrake_biot.model.cells import Facets
-from firedrake_biot.model.spaces import Space
+from firedrake_biot.model.cells import Facets, largest_at_nodes
 
 _FOUND: WeakKeyDictionary[object, tuple[int, np.ndarray]] = WeakKeyDictionary()
 
@@ -81,7 +79,7 @@ class Pieces:
         V = FunctionSpace(self.mesh, "CG", 1)
         if self.count == 1:
             return np.zeros(V.node_count, dtype=int)
-        return _at_nodes(V, V.cell_node_map().values, self.of_cell)
+        return largest_at_nodes(V, V.cell_node_map().values, self.of_cell[:, None]).astype(int)
 
     def joints(self) -> tuple[np.ndarray, np.ndarray]:
         """The points where this rank's cells touch another piece, and the two pieces at each."""
@@ -111,12 +109,6 @@ class Pieces:
         return f"the piece of the mesh between {low} and {high}"
 
 
-def components(count: int, firsts: np.ndarray, seconds: np.ndarray) -> tuple[int, np.ndarray]:
-    """Count the groups into which some pairs join `count` things, and give the group of each."""
-    links = coo_array((np.ones(len(firsts), dtype=bool), (firsts, seconds)), shape=(count, count))
-    return connected_components(links, directed=False)
-
-
 def _find(mesh: MeshGeometry) -> tuple[int, np.ndarray]:
     hierarchy, level = get_level(mesh)
     # Refining splits no piece, and the coarsest mesh costs next to nothing to search.
@@ -129,20 +121,12 @@ def _search(mesh: MeshGeometry, among: np.ndarray | slice) -> tuple[int, np.ndar
     """Find the parts on each rank, and then join those that share a facet with another rank's."""
     comm, W = mesh.comm, with_connected_halo(FunctionSpace(mesh, "RT", 1))
     facets = W.cell_node_map().values[among]
-    _, groups = components(W.node_count, facets[:, :-1].ravel(), facets[:, 1:].ravel())
+    groups = components(W.node_count, facets[:, :-1], facets[:, 1:])
     found, parts = np.unique(groups[facets[:, 0]], return_inverse=True)
     starts = np.cumsum([0, *comm.allgather(len(found))])
     parts += starts[comm.rank]
-    theirs = _at_nodes(W, facets, parts)[facets]
-    cells, sides = np.nonzero((theirs != parts[:, None]) & (theirs >= 0))
+    theirs = largest_at_nodes(W, facets, parts[:, None])[facets].astype(int)
+    cells, sides = np.nonzero(theirs != parts[:, None])
     links = np.hstack(comm.allgather(np.unique([parts[cells], theirs[cells, sides]], axis=1)))
-    count, pieces = components(starts[-1], *links)
-    return count, pieces[parts]
-
-
-def _at_nodes(V: Space, nodes: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Give each node, the halo included, the label of one of its cells on the rank that owns it."""
-    field, values = Function(V), np.full(V.node_count, -1.0)
-    values[nodes] = labels[:, None]
-    field.dat.data_wo[:] = values[: V.node_set.size]
-    return field.dat.data_ro_with_halos.astype(int)
+    pieces = components(starts[-1], *links)
+    return int(pieces.max(initial=-1)) + 1, pieces[parts]

@@ -4,10 +4,12 @@ The displacement is in the Bernardi-Raugel space: its coefficients are the value
 and the normal flux through each facet. The Darcy velocity has one flux for each facet too.
 """
 
+from math import factorial
 from typing import TypeAlias
 
 import numpy as np
 import ufl
+from FIAT import create_quadrature, ufc_simplex
 from firedrake import Function, FunctionSpace, MeshGeometry, MixedFunctionSpace, VectorFunctionSpace
 from firedrake.functionspaceimpl import WithGeometry
 
@@ -51,6 +53,20 @@ def check_space(Z: Space, mesh: MeshGeometry | None = None) -> None:
 def data_degree(mesh: MeshGeometry) -> int:
     """The degree of quadrature for loads: UFL's own estimate can be ruinous."""
     return mesh.geometric_dimension + 3
+
+
+def mean_rule(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """The barycentric points and the weights that give the mean over a simplex."""
+    rule = create_quadrature(ufc_simplex(dim), degree)
+    points = rule.get_points()
+    return np.column_stack([1 - points.sum(axis=1), points]), rule.get_weights() * factorial(dim)
+
+
+def bubbles(barycentric: np.ndarray) -> np.ndarray:
+    """The value of each facet's bubble, whose mean on that facet is one, along the last axis."""
+    dim = barycentric.shape[-1] - 1
+    products = np.where(np.eye(dim + 1), 1, barycentric[..., None, :]).prod(axis=-1)
+    return factorial(2 * dim - 1) / factorial(dim - 1) * products
 
 
 def coefficient_per_flux(V: Space) -> float:

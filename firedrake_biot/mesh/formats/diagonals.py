@@ -11,10 +11,11 @@ layers rank together, and the faces between the same four pillars choose as one 
 
 import numpy as np
 
+from firedrake_biot._sparse import components
 from firedrake_biot.mesh.formats import shapes
 from firedrake_biot.mesh.formats.fillings import EITHER, as_patterns, fillings
 from firedrake_biot.mesh.formats.raw import Block
-from firedrake_biot.mesh.formats.rows import RowSet, components, has_repeats, in_batches
+from firedrake_biot.mesh.formats.rows import RowSet, has_repeats, in_batches
 
 # The vertices rank along a direction that no grid follows, so that rounding decides nothing.
 _UPHILL = (1.0, 1.1317, 1.2923)
@@ -49,7 +50,7 @@ class Diagonals:
     def __init__(self, points: np.ndarray, cells: list[Block], facets: list[Block]) -> None:
         self._axes = np.zeros((3, len(points)))
         self._axes[: points.shape[1]] = points.T
-        pillars = components(self._pillar_edges(cells), len(points))
+        pillars = components(len(points), *self._pillar_edges(cells).T)
         self.ranks = self._rank(pillars)
 
         given = np.vstack([_faces_of(block).reshape(-1, 4) for block in [*cells, *facets]])
@@ -109,7 +110,7 @@ class Diagonals:
         edges = hexahedra[rows[:, None, None], _OPPOSITES.swapaxes(1, 2)[pairs]].reshape(-1, 2)
         distinct = RowSet(edges)
         fours = distinct.places.reshape(-1, 4)
-        layers = components(fours[:, [0, 1, 0, 2, 0, 3]].reshape(-1, 2), len(distinct.rows))
+        layers = components(len(distinct.rows), fours[:, :1], fours[:, 1:])
         return distinct.rows[np.isin(layers, layers[fours[is_thin[pairs, rows], 0]])]
 
     def _flat_and_thin(self, hexahedra: np.ndarray) -> np.ndarray:

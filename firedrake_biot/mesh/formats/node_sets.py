@@ -8,7 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from firedrake_biot.mesh.formats.rows import RowSet, components, sides
+from firedrake_biot._sparse import components
+from firedrake_biot.mesh.formats.rows import RowSet, sides
 from firedrake_biot.mesh.positions import describe_place, facet_normals
 
 _SAME_WALL = np.cos(np.radians(30))
@@ -68,7 +69,7 @@ class FacetFinder:
         held = members[self._facets[self._boundary]].all(axis=1)
         first, second = self._joints
         inside = held[first] & held[second]
-        walls = components(np.column_stack([first[inside], second[inside]]), len(held))
+        walls = components(len(held), first[inside], second[inside])
         cut = held[first] != held[second]
         partial_walls = walls[np.concatenate([first[cut], second[cut]])]
         facets, walls = self._boundary[held], walls[held]

@@ -4,8 +4,9 @@ from functools import partial
 
 import numpy as np
 
+from firedrake_biot._sparse import components
 from firedrake_biot.mesh.formats.raw import RawMesh
-from firedrake_biot.mesh.formats.rows import components, in_batches
+from firedrake_biot.mesh.formats.rows import in_batches
 
 
 def close_pinches(mesh: RawMesh) -> None:
@@ -20,7 +21,7 @@ def close_pinches(mesh: RawMesh) -> None:
             pairs.append(in_batches(partial(_pinched_edges, axes, edges), block.nodes))
     if not any(map(len, pairs)):
         return
-    groups = components(np.vstack(pairs), len(mesh.points))
+    groups = components(len(mesh.points), *np.vstack(pairs).T)
     order = np.lexsort(axes)  # so that the node that stays does not depend on the numbering
     stays = order[np.unique(groups[order], return_index=True)[1]][groups]
     mesh.replace_blocks(lambda block: [block._replace(nodes=stays[block.nodes])])

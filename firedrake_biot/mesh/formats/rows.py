@@ -4,8 +4,6 @@ from collections.abc import Callable
 from itertools import combinations
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 _BATCH = 8192
 
@@ -93,12 +91,6 @@ def in_batches(function: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -
 def ramps(counts: np.ndarray) -> np.ndarray:
     """Count from 0 up to each of `counts` in turn."""
     return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-
-
-def components(pairs: np.ndarray, count: int) -> np.ndarray:
-    """Give each of `count` items the number of the group into which some pairs link it."""
-    links = coo_array((np.ones(len(pairs), dtype=bool), tuple(pairs.T)), (count, count))
-    return connected_components(links, directed=False)[1]
 
 
 def first_alike(rows: np.ndarray) -> np.ndarray:

@@ -204,7 +204,8 @@ class Observations:
             self._point_table,
             wet.mean(state.local(wet.cells).pressure_at(wet.point)),
         )
-        around, width = state.local(wet.surroundings(problem.medium.is_porous)), table.ufl_shape[0]
+        around = state.local(problem.medium.porous_cells_around(wet.cells.indices))
+        width = table.ufl_shape[0]
         if (limited := limited_pressure(problem, wet, around, unlimited)) == unlimited:
             return twin.sparse(table, 0, wet.cells.indices * width, 1 / wet.count)
         rows, columns = np.nonzero(point_limits(around, wet.point) == limited)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
+from firedrake_biot._sparse import table
 from firedrake_biot.model.edges import EdgedData, has_edges
 from firedrake_biot.model.geometry import entries
 from firedrake_biot.model.problem import BiotProblem
@@ -17,7 +18,6 @@ from firedrake_biot.model.spaces import Space
 from firedrake_biot.model.values import functions_in, is_parameter, is_zero
 from firedrake_biot.simulation.adjoint.graph import Graph
 from firedrake_biot.simulation.adjoint.rules import Formula, Quantity, Refusal, Scratch, Sparse
-from firedrake_biot.simulation.constraints.arithmetic import sparse_matrix
 
 
 class Twin(Graph):
@@ -104,8 +104,8 @@ class Twin(Graph):
     ) -> Quantity:
         """A matrix times a field: see `Sparse`. `target` is a space, or a count of numbers."""
         space, height = (None, target) if isinstance(target, int) else (target, target.dof_count)
-        matrix = sparse_matrix(rows, columns, values, (height, source.function_space().dof_count))
-        return [Sparse(self.scratch, source, matrix, space)]
+        matrix = table(rows, columns, (height, source.function_space().dof_count), values)
+        return [Sparse(self.scratch, source, matrix.astype(float), space)]
 
     @cached_property
     def size(self) -> float:

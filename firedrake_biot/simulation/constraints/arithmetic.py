@@ -2,8 +2,6 @@
 
 import numpy as np
 from firedrake import Cofunction, Constant, Function
-from numpy.typing import ArrayLike
-from scipy.sparse import csr_array
 
 BALANCED = 1e-6
 """Data balance if what is left over is this fraction of them. Quadrature leaves about as much."""
@@ -21,14 +19,6 @@ def fill(function: Function | Cofunction | Constant, values: np.ndarray) -> None
         data = part.data_wo
         data[...] = values[start : start + data.size].reshape(data.shape)
         start += data.size
-
-
-def sparse_matrix(
-    rows: ArrayLike, columns: ArrayLike, values: ArrayLike, shape: tuple[int, int]
-) -> csr_array:
-    """A matrix from three arrays that broadcast together. Values at the same place add up."""
-    values, *places = (each.ravel() for each in np.broadcast_arrays(values, rows, columns))
-    return csr_array((values, tuple(places)), shape=shape, dtype=float)
 
 
 def add_multiple(state: Function | Cofunction, amount: float, mode: Function | Cofunction) -> None:

@@ -8,9 +8,10 @@ import ufl
 from firedrake import Function, FunctionSpace, TestFunction, TrialFunction, VectorFunctionSpace
 from scipy.sparse import csr_array
 
+from firedrake_biot._sparse import components, table
 from firedrake_biot.errors import InputError
 from firedrake_biot.model.cells import Cells, Facets
-from firedrake_biot.model.pieces import Pieces, components
+from firedrake_biot.model.pieces import Pieces
 from firedrake_biot.model.problem import BiotProblem
 from firedrake_biot.model.spaces import Space, facet_nodes
 from firedrake_biot.simulation.constraints.supports import Support, as_state, shares
@@ -68,7 +69,7 @@ class FreeMotions:
         count, owners = self._pieces.count, self._owners
         active = np.flatnonzero(self._unclamped[owners] & (moving_plates | (owners < count)))
         gram = self._gram[active][:, active]
-        _, groups = components(len(self._unclamped), *owners[active][np.array(gram.nonzero())])
+        groups = components(len(self._unclamped), *owners[active][np.array(gram.nonzero())])
         groups = groups[owners[active]]
         bases: list[np.ndarray] = []
         for group in np.unique(groups):
@@ -159,6 +160,4 @@ class FreeMotions:
         return self._summed(weights[:, None, None] * gaps @ gaps.swapaxes(1, 2), unknowns)
 
     def _summed(self, blocks: np.ndarray, unknowns: np.ndarray) -> csr_array:
-        rows, columns = np.broadcast_arrays(unknowns[:, :, None], unknowns[:, None, :])
-        shape = (len(self._owners),) * 2
-        return csr_array((blocks.ravel(), (rows.ravel(), columns.ravel())), shape=shape)
+        return table(unknowns[:, :, None], unknowns[:, None, :], (len(self._owners),) * 2, blocks)

@@ -66,7 +66,7 @@ class Freedoms:
 
     def expand(self, coordinates: np.ndarray, change: Function) -> None:
         """Find the change of the state. It keeps any mean pressure that nothing decides."""
-        fill(change, self._weighted(coordinates))
+        fill(change, self.change_at(coordinates))
         if self._pressure is not None:
             self._pressure.restore(change, np.zeros(len(self._pressure.floating)))
 
@@ -76,11 +76,11 @@ class Freedoms:
 
     def change_at(self, coordinates: np.ndarray) -> np.ndarray:
         """The inverse of that."""
-        return self._weighted(coordinates)
+        return self._weights * coordinates + self._plates.part(coordinates, self._plate_weights)
 
     def reduce(self, residual: Cofunction) -> np.ndarray:
         """The coordinates of a residual, but for the part that no change can remove."""
-        coordinates = self._weighted(coefficients_of(residual))
+        coordinates = self.change_at(coefficients_of(residual))
         return coordinates - self._undecided.part(coordinates)
 
     def size_of(self, state: Function) -> float:
@@ -93,6 +93,3 @@ class Freedoms:
         """Apply an approximate inverse that holds the plates. The Krylov method finds the rest."""
         held = self._roots * solve(self._roots * residual)
         return held + self._plates.part(residual) + self._levels.part(residual)
-
-    def _weighted(self, vector: np.ndarray) -> np.ndarray:
-        return self._weights * vector + self._plates.part(vector, self._plate_weights)

@@ -1,13 +1,11 @@
 """What the conditions do to the solid, found from their terms and their strong conditions alone."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import ufl
 from firedrake import (
     Constant,
-    DirichletBC,
     Function,
     FunctionSpace,
     TestFunction,
@@ -41,15 +39,10 @@ def supports(problem: BiotProblem, Z: Space) -> list[Support]:
         if condition.moves_as_one:
             bcs.append(NormalBC(Z.sub(0), 0, condition.tags(problem.mesh)))
         if bcs:
-            found.append(Support(condition, _mask(Z, problem.geometry.adapted_bcs(bcs))))
+            held = np.zeros(Z.sub(0).node_count, dtype=bool)
+            held[np.concatenate([bc.nodes for bc in problem.geometry.adapted_bcs(bcs)])] = True
+            found.append(Support(condition, held))
     return found
-
-
-def _mask(Z: Space, bcs: Sequence[DirichletBC]) -> np.ndarray:
-    held = np.zeros(Z.sub(0).node_count, dtype=bool)
-    for bc in bcs:
-        held[bc.nodes] = True
-    return held
 
 
 def elastic_work(problem: BiotProblem, condition: Condition, Z: Space) -> ufl.Form | None:

@@ -1,7 +1,6 @@
 """The fields of a state inside chosen cells, as arrays. No kernel has to be compiled for them."""
 
 from functools import cached_property
-from math import factorial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from firedrake_biot.model.cells import Cells, in_3d
 from firedrake_biot.model.drag import DragShape, plain_bulge
 from firedrake_biot.model.law import VOIGT_INDEX, fluid_content
 from firedrake_biot.model.problem import BiotProblem
+from firedrake_biot.model.spaces import bubbles
 
 
 class Excess(NamedTuple):
@@ -35,11 +35,9 @@ class CellDisplacement:
 
     def at(self, point: np.ndarray) -> np.ndarray:
         """The value at one point, from each cell."""
-        dim, weights = self._cells.dim, self._cells.barycentric(point)
-        bubbles = np.where(np.eye(dim + 1), 1, weights[:, None, :]).prod(axis=2)
-        bubbles *= factorial(2 * dim - 1) / factorial(dim - 1)
-        terms = weights[:, :, None] * self._at_vertices + bubbles[:, :, None] * self._bubble_means
-        return terms.sum(axis=1)
+        weights = self._cells.barycentric(point)
+        linear = np.einsum("cv,cvi->ci", weights, self._at_vertices)
+        return linear + np.einsum("cf,cfi->ci", bubbles(weights), self._bubble_means)
 
     def strain(self) -> np.ndarray:
         """The mean strain of each cell, 3 x 3."""

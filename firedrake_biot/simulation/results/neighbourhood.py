@@ -3,8 +3,8 @@
 import numpy as np
 from firedrake import FunctionSpace, MeshGeometry
 from mpi4py import MPI
-from scipy.sparse import csr_array
 
+from firedrake_biot._sparse import table
 from firedrake_biot.model.spaces import Space, facet_nodes
 
 
@@ -34,10 +34,8 @@ class Directory:
         vertices, cells = (
             _swap(self.comm, np.split(each[order], ends)) for each in (vertices, cells)
         )
-        self._stars = csr_array(
-            (np.ones(len(cells), bool), (vertices - self._vertex_starts[self.comm.rank], cells)),
-            shape=(V.dof_dset.size, self.starts[-1]),
-        )
+        rows = vertices - self._vertex_starts[self.comm.rank]
+        self._stars = table(rows, cells, (V.dof_dset.size, self.starts[-1]))
 
     def cells_at(self, vertices: np.ndarray) -> np.ndarray:
         """The cells that have any of some vertices. Both are sorted."""

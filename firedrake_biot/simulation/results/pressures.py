@@ -7,7 +7,7 @@ from firedrake import Function
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
-from firedrake_biot.model.cells import Cells, largest_at_vertices
+from firedrake_biot.model.cells import largest_at_vertices
 from firedrake_biot.model.location import Location
 from firedrake_biot.model.problem import BiotProblem
 from firedrake_biot.model.values import is_uniform, uniform_value
@@ -50,7 +50,7 @@ class ShownPressure:
         if (flat := self._problem.cell_drag.flat_cells()) is None:
             return None
         if flat is not self._flat:
-            self._flat, self._around = flat, self._surroundings(flat)
+            self._flat, self._around = flat, self._problem.medium.porous_cells_around(flat)
         return LocalFields(self._problem, self._around, self._state)
 
     def take_changes(self) -> None:
@@ -58,14 +58,6 @@ class ShownPressure:
         values = self.function.dat.data_ro
         np.copyto(self._unknown.dat.data, values, where=values != self.as_shown)
         self.as_shown[:] = values
-
-    def _surroundings(self, flat: np.ndarray) -> Cells:
-        """The owned cells that share a vertex with a flat one."""
-        mesh = self._problem.mesh
-        vertices = mesh.coordinates.function_space().cell_node_list[: mesh.cell_set.size]
-        marks = largest_at_vertices(mesh, vertices[flat], 1)
-        around = (marks[vertices] > 0).any(axis=1) & self._problem.medium.is_porous[: len(vertices)]
-        return self._problem.geometry.cells(np.flatnonzero(around))
 
 
 def mean_limits(local: LocalFields) -> tuple[np.ndarray, np.ndarray]:

@@ -5,11 +5,11 @@ import ufl
 from firedrake import Cofunction, Constant, Function
 from scipy.sparse import csr_array
 
+from firedrake_biot._sparse import table
 from firedrake_biot.model.cells import Facets
 from firedrake_biot.model.conditions import FLUID
 from firedrake_biot.model.problem import BiotProblem
 from firedrake_biot.model.spaces import Space
-from firedrake_biot.simulation.constraints.arithmetic import sparse_matrix
 from firedrake_biot.simulation.constraints.supports import elastic_forces, facet_forces, supports
 
 
@@ -54,8 +54,8 @@ def reaction_matrix(problem: BiotProblem, chosen: Facets, state: Function) -> cs
     stress = is_held * chosen.pick(chosen.cells.outward_coefficients(state.subfunctions[0]))
     at_facets = stress[:, None] * chosen.pick(chosen.cells.area_vectors)
     axes, shape = np.arange(chosen.cells.dim), (chosen.cells.dim, V.node_count)
-    of_facets = sparse_matrix(axes, chosen.nodes(V)[:, None], at_facets, shape)
-    return of_facets + sparse_matrix(axes, nodes, at_vertices, shape)
+    of_facets = table(axes, chosen.nodes(V)[:, None], shape, at_facets)
+    return of_facets + table(axes, nodes, shape, at_vertices)
 
 
 def _vertex_weights(facets: Facets, held: np.ndarray, V: Space) -> np.ndarray:

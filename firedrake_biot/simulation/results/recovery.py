@@ -12,7 +12,6 @@ from firedrake_biot.mesh.arrays import corner_space
 from firedrake_biot.model.cells import in_3d
 from firedrake_biot.model.law import VOIGT, VOIGT_INDEX, Coefficients, Moduli, isotropic_stiffness
 from firedrake_biot.model.location import Location
-from firedrake_biot.model.medium import Medium
 from firedrake_biot.model.problem import BiotProblem
 from firedrake_biot.model.values import ChangeDetector
 from firedrake_biot.simulation.results.jumps import jumps
@@ -206,9 +205,9 @@ class Recovered:
     def _stiffness(self) -> np.ndarray:
         """The matrix of the solid at each node, as `Law.voigt_matrix` has it."""
         medium, indices = self._problem.medium, self._cells.indices
-        if medium.stiffness is not None:
-            return self._stencils.mean(self._gather(stiffness_in(medium, indices)))
         material = medium.arrays()
+        if medium.stiffness is not None:
+            return self._stencils.mean(self._gather(medium.stiffness_values[indices]))
         moduli = np.column_stack([material.shear[indices], material.lame[indices]])
         units = np.array([isotropic_stiffness(Moduli(*unit)) for unit in np.eye(2)])
         return np.tensordot(self._stencils.mean(self._gather(moduli)), units, 1)
@@ -232,13 +231,6 @@ class Recovered:
         unlocked = np.zeros_like(strain)
         unlocked[:, entries] = np.einsum("nkm,nm->nk", modes, parts)
         return unlocked / _KELVIN
-
-
-def stiffness_in(medium: Medium, cells: np.ndarray) -> np.ndarray:
-    """The matrices of some cells, from the stress of each unit strain."""
-    units = [(VOIGT_INDEX == k) / _KELVIN[k] ** 2 for k in range(6)]
-    stresses = (medium.stress(np.broadcast_to(unit, (len(cells), 3, 3)), cells) for unit in units)
-    return np.stack([_entries(each) for each in stresses], axis=2)
 
 
 def corner_function(mesh: MeshGeometry, values: np.ndarray, name: str) -> Function:

@@ -172,7 +172,7 @@ class State:
         weights = location.cells.barycentric(point)
         if (wet := location.among(is_porous) if self.problem.medium.has_solid else location).count:
             fluid = local if wet is location else self.local(wet.cells)
-            around = self.local(wet.surroundings(is_porous))
+            around = self.local(self.problem.medium.porous_cells_around(wet.cells.indices))
             pressure = limited_pressure(
                 self.problem, wet, around, wet.mean(fluid.pressure_at(point))
             )

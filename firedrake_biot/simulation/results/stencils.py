@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
-from scipy.sparse.csgraph import connected_components
 
+from firedrake_biot._sparse import components, incidence
 from firedrake_biot.simulation.results.fits import fit
 
 RINGS = 3  # of cells, in the widest patch
@@ -61,7 +61,7 @@ class Stencils:
         is_inner[labels[is_open.sum(axis=1, keepdims=True) > is_open]] = False
         self.on_rim = ~is_inner[chosen]
 
-        cell_nodes = _incidence(labels, len(is_inner))
+        cell_nodes = incidence(labels, len(is_inner))
         node_cells = cell_nodes.T.tocsr()
         self._stars, links = node_cells[chosen], node_cells @ cell_nodes
         self._all_shares = diags_array(1 / np.diff(node_cells.indptr)) @ node_cells
@@ -91,7 +91,7 @@ class Stencils:
             fits = fitted(samples, edge_means @ centres, degree)[0] @ edge_means
             return fits + has_none @ self._shares
 
-        reach = node_cells @ _incidence(vertices, len(positions))
+        reach = node_cells @ incidence(vertices, len(positions))
         self.best = Fit(
             fitted(inner @ self._stars, centres, 1)[0] + on_rim(wide, 2),
             fitted((inner @ near + wide) @ reach, positions, 3, slopes=True),
@@ -151,12 +151,6 @@ def applied(matrix: csr_array, values: np.ndarray) -> np.ndarray:
     return (matrix @ columns).reshape(matrix.shape[0], *values.shape[1:])
 
 
-def _incidence(table: np.ndarray, columns: int) -> csr_array:
-    starts = np.arange(len(table) + 1, dtype=np.int32) * table.shape[1]
-    entries = np.ones(table.size, dtype=bool), table.ravel().astype(np.int32), starts
-    return csr_array(entries, shape=(len(table), columns))
-
-
 def _corner_labels(vertices: np.ndarray, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Give one label to the corners that meet across facets, and mark the facets that join none."""
     width, numbers = facets.shape[1], facets.ravel()
@@ -169,9 +163,7 @@ def _corner_labels(vertices: np.ndarray, facets: np.ndarray) -> tuple[np.ndarray
         corners = (keys - keys % width)[:, None] + others[keys % width]
         ranks = np.argsort(vertices.ravel()[corners], axis=1)
         ends.append(np.take_along_axis(corners, ranks, axis=1).ravel())
-    graph = csr_array((np.ones(len(ends[0]), bool), tuple(ends)), shape=(facets.size,) * 2)
-    labels = connected_components(graph, directed=False)[1]
-    return labels.reshape(facets.shape), is_open.reshape(facets.shape)
+    return components(facets.size, *ends).reshape(facets.shape), is_open.reshape(facets.shape)
 
 
 def _inner_edges(
@@ -186,4 +178,4 @@ def _inner_edges(
     on_rim = is_open[cells].sum(axis=1) > is_open[corners].sum(axis=1)
     inner = np.bincount(edges, on_rim) == 0
     means = csr_array((1 / np.bincount(edges)[edges], (edges, cells)), (len(first), len(labels)))
-    return _incidence(ends[first[inner]], total).T.tocsr(), means[inner]
+    return incidence(ends[first[inner]], total).T.tocsr(), means[inner]

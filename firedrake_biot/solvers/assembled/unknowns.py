@@ -10,9 +10,10 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse import block_diag, csr_array, diags_array
 
+from firedrake_biot._sparse import incidence, table, table_of_rows
 from firedrake_biot.model.spaces import field_spaces
+from firedrake_biot.solvers.levels import solid_fluxes
 from firedrake_biot.solvers.levels.mesh_levels import Level
-from firedrake_biot.solvers.operator.layout import area_vectors
 from firedrake_biot.solvers.petsc.distribution import parallel_matrix
 
 DISPLACEMENT, FLUX, PRESSURE = ALL_FIELDS = (0, 1, 2)
@@ -88,9 +89,8 @@ class Unknowns:
 
     def diagonal_matrix(self, values: np.ndarray) -> PETSc.Mat:
         """Make a diagonal matrix of a value for each owned unknown."""
-        count = len(self.owned)
-        entries = (values.astype(float), self.owned, np.arange(count + 1))
-        return self.distribute(csr_array(entries, shape=(count, len(self.numbers))))
+        entries = values.astype(float)
+        return self.distribute(incidence(self.owned[:, None], len(self.numbers), entries))
 
     @cached_property
     def cell_positions(self) -> np.ndarray:
@@ -118,10 +118,8 @@ class Unknowns:
         assert transfer is not None
         vectors = transfer.prolongation(coarse.level.fixed, self.level.fixed, kind)
         vectors.resize(layout.size, coarse.level.layout.size)
-        children = transfer.children.ravel()
-        parents = np.arange(len(children)) // transfer.children.shape[1]
         shape = (len(layout.dofs), len(coarse.level.layout.dofs))
-        pressures = csr_array((np.ones(len(children)), (children, parents)), shape=shape)
+        pressures = table(transfer.children.T, np.arange(len(transfer.children)), shape, 1.0)
         return self._from_layout(block_diag([vectors, pressures], format="csr"), coarse)
 
     @cached_property
@@ -130,17 +128,11 @@ class Unknowns:
 
         Added to the identity, it takes the paper's basis, linear plus bubbles, to Firedrake's.
         """
-        layout, sides = self.level.layout, self.dim + 1
-        facets, first = np.unique(layout.solid_facets, return_index=True)
-        cells, opposite = np.divmod(first, sides)
-        outward, _ = area_vectors(layout.points(layout.vertices))
-        areas = (layout.signs[..., None] * outward)[cells, opposite]
-        areas[self.level.fixed[facets]] = 0
-        corners = (opposite[:, None] + np.arange(1, sides)) % sides
-        columns = layout.vertex_dofs[cells[:, None], corners].ravel()
-        values = np.tile(areas / self.dim, self.dim).ravel()
-        shape = (layout.size + len(layout.dofs),) * 2
-        matrix = csr_array((values, (np.repeat(facets, self.dim**2), columns)), shape=shape)
+        layout, fixed, sides = self.level.layout, self.level.fixed, self.dim + 1
+        facets, first = np.unique(layout.solid_facets[: layout.cell_count], return_index=True)
+        values = solid_fluxes.linear_fluxes(layout)[np.divmod(first, sides)] * ~fixed[facets, None]
+        columns, size = layout.dofs[first // sides, : sides * self.dim], layout.size
+        matrix = table_of_rows(facets, columns, (size + len(layout.dofs),) * 2, values)
         return self._from_layout(matrix, self)
 
     def _from_layout(self, matrix: csr_array, source: "Unknowns") -> PETSc.Mat:

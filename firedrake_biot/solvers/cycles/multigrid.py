@@ -6,6 +6,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
+from firedrake_biot._sparse import reciprocal
 from firedrake_biot.errors import InputError
 from firedrake_biot.mesh.checks import mesh_levels
 from firedrake_biot.solvers.cycles.base import MultigridBase
@@ -37,7 +38,6 @@ from firedrake_biot.solvers.operator.sparse_level import SparseOperator
 from firedrake_biot.solvers.operator.system import has_null_space
 from firedrake_biot.solvers.petsc.database import Options, describe
 from firedrake_biot.solvers.petsc.shells import shell_matrix
-from firedrake_biot.solvers.petsc.sparse import reciprocal
 from firedrake_biot.solvers.smoothing.sweep import SweepKSP
 from firedrake_biot.solvers.smoothing.sweep_plan import is_nearly_incompressible, plan_sweeps
 

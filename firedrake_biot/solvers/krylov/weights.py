@@ -3,8 +3,8 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
+from firedrake_biot._sparse import reciprocal
 from firedrake_biot.solvers.operator.system import BiotSystem
-from firedrake_biot.solvers.petsc.sparse import reciprocal
 
 
 def residual_weights(system: BiotSystem, matrix: PETSc.Mat) -> PETSc.Vec:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import csr_array
 
+from firedrake_biot._sparse import table
 from firedrake_biot.solvers.kernels import Kernels
 
 
@@ -57,6 +58,5 @@ class Blocks:
         """Return the sum as a sparse matrix."""
         blocks, places = np.nonzero(self.rows >= 0)
         values, columns = self.values[self.kinds[blocks], places], self.columns[blocks]
-        rows = np.broadcast_to(self.rows[blocks, places, None], values.shape)
-        kept = (values != 0) & (columns >= 0)
-        return coo_array((values[kept], (rows[kept], columns[kept])), shape=shape).tocsr()
+        kept = np.nonzero((values != 0) & (columns >= 0))
+        return table(self.rows[blocks, places][kept[0]], columns[kept], shape, values[kept])

@@ -4,8 +4,8 @@ from itertools import combinations
 
 import numpy as np
 from firedrake.petsc import PETSc
-from scipy.sparse import csr_array
 
+from firedrake_biot._sparse import incidence
 from firedrake_biot.solvers.operator.cellwise import CondensedOperator
 from firedrake_biot.solvers.operator.layout import area_vectors
 
@@ -43,6 +43,5 @@ def tilt_springs(operator: CondensedOperator) -> PETSc.Mat:
     ends = (facets[:, None, None] + edges) % (dim + 1)
     dofs = layout.vertex_dofs[cells[:, None, None], ends]
     values = np.where(operator.fixed[dofs], 0, normals[:, None, None] * [[1], [-1]])
-    starts = np.arange(0, dofs.size + 1, 2 * dim)
-    tilts = csr_array((values.ravel(), dofs.ravel(), starts), shape=(len(starts) - 1, layout.size))
+    tilts = incidence(dofs.reshape(-1, 2 * dim), layout.size, values)
     return layout.distribute((tilts.T @ tilts).tocsr()[: layout.owned])

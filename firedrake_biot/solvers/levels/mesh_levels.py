@@ -7,13 +7,13 @@ from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from firedrake_biot._sparse import reciprocal
 from firedrake_biot.errors import MeshError
 from firedrake_biot.mesh.checks import check_hierarchy, check_levels, mesh_levels
 from firedrake_biot.model.pieces import Pieces
 from firedrake_biot.solvers.levels.transfer import Transfer
 from firedrake_biot.solvers.operator.cellwise import BiotOperator
 from firedrake_biot.solvers.operator.layout import Layout, as_columns
-from firedrake_biot.solvers.petsc.sparse import reciprocal
 
 # A cell's storage is at least this fraction of its own flow, or rounding would swallow its drag.
 _LEAST_STORAGE = 1e-11

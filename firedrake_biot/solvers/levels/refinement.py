@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 from functools import cache
 from itertools import combinations, combinations_with_replacement
-from math import factorial
 
 import numpy as np
-from FIAT import create_quadrature, ufc_simplex
 
+from firedrake_biot.model.spaces import bubbles, mean_rule
 from firedrake_biot.solvers.operator.layout import Layout, area_vectors
 
 
@@ -41,12 +40,6 @@ class Split:
     """The flux through each facet of each side's Raviart-Thomas function."""
     divergence: np.ndarray
     """The signed incidence of facets on children. The corner children come first."""
-
-
-def _bubbles(barycentric: np.ndarray) -> np.ndarray:
-    dim = barycentric.shape[-1] - 1
-    products = [np.delete(barycentric, side, -1).prod(-1) for side in range(dim + 1)]
-    return factorial(2 * dim - 1) / factorial(dim - 1) * np.stack(products, -1)
 
 
 def _point_pairs(dim: int) -> list[tuple[int, ...]]:
@@ -89,9 +82,7 @@ def _split(dim: int, choice: int) -> Split:
 
     corners = points[np.array(facets)]
     means = corners.mean(axis=1)
-    rule = create_quadrature(ufc_simplex(dim - 1), dim)
-    abscissae = np.column_stack([1 - rule.get_points().sum(axis=1), rule.get_points()])
-    weights = rule.get_weights() / rule.get_weights().sum()
+    abscissae, weights = mean_rule(dim - 1, dim)
     reference = np.eye(dim + 1)[:, 1:]
     (side_areas,), (volume,) = area_vectors(reference[None])
     arms = means[:, None, 1:] - reference
@@ -103,8 +94,8 @@ def _split(dim: int, choice: int) -> Split:
         side=np.where(means.min(axis=1) == 0, means.argmin(axis=1), -1),
         area_weights=areas @ np.linalg.pinv(side_areas),
         linear_means=means,
-        bubble_means=weights @ _bubbles(abscissae @ corners),
-        bubble_values=_bubbles(points),
+        bubble_means=weights @ bubbles(abscissae @ corners),
+        bubble_values=bubbles(points),
         fluid_fluxes=np.einsum("fi,fsi->fs", areas, arms).round(12) / (dim * volume),
         divergence=divergence,
     )

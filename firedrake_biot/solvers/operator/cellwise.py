@@ -7,11 +7,11 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse import csr_array, eye_array
 
+from firedrake_biot._sparse import incidence, reciprocal
 from firedrake_biot.model.law import Coefficients
 from firedrake_biot.solvers.kernels import declarations
 from firedrake_biot.solvers.operator.element_matrices import ElementMatrices
 from firedrake_biot.solvers.operator.layout import Layout
-from firedrake_biot.solvers.petsc.sparse import reciprocal, table_of_rows
 
 
 def property_table(coefficients: Coefficients, dt: float) -> np.ndarray:
@@ -273,8 +273,8 @@ class CondensedOperator(CellOperator):
         dofs = layout.dofs[cells]
         columns = np.where(self.fixed, -1, layout.numbers)[dofs]
         rows = np.where(dofs < layout.owned, columns, -1)
-        incidence = table_of_rows(np.arange(len(cells)), dofs, (len(cells), layout.size))
-        pattern = (incidence.T @ incidence + eye_array(layout.size, dtype=bool)).tocsr()
+        held = incidence(dofs, layout.size)
+        pattern = (held.T @ held + eye_array(layout.size, dtype=bool)).tocsr()
         matrix = layout.distribute(pattern[: layout.owned] * 0.0)
         matrix.setValuesRCV(rows, columns, values.reshape(-1, width**2), addv=True)
         fixed = layout.numbers[self.fixed_rows, None]

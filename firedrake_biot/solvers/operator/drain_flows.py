@@ -12,6 +12,7 @@ from firedrake import MeshGeometry, assemble
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
+from firedrake_biot._sparse import reciprocal
 from firedrake_biot.model.dirichlet import boundary_nodes
 from firedrake_biot.model.drains import DrainLabel
 from firedrake_biot.model.values import variables
@@ -19,7 +20,6 @@ from firedrake_biot.solvers.operator.cellwise import BiotOperator
 from firedrake_biot.solvers.operator.layout import Layout
 from firedrake_biot.solvers.operator.system import BiotSystem
 from firedrake_biot.solvers.petsc.distribution import parallel_matrix
-from firedrake_biot.solvers.petsc.sparse import reciprocal
 
 
 class DrainedLayout(Layout):

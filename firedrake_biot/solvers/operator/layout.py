@@ -8,12 +8,12 @@ from firedrake import Function, MeshGeometry, VectorFunctionSpace
 from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 
+from firedrake_biot._sparse import table
 from firedrake_biot.mesh.checks import holds_whole_stars
 from firedrake_biot.model.spaces import REFERENCE_SIGNS, coefficient_per_flux, field_spaces
 from firedrake_biot.solvers.kernels import Kernels
 from firedrake_biot.solvers.operator import rings
 from firedrake_biot.solvers.petsc.distribution import Distribution, Ghosts, Shared
-from firedrake_biot.solvers.petsc.sparse import table
 
 # No likely mesh has an edge or a facet at right angles to this, so it orders and orients them all.
 _ASKEW = np.array([0.8191725133961645, 0.3710436067037892, 0.1497004779019703])

@@ -16,9 +16,9 @@ from mpi4py import MPI
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
+from firedrake_biot._sparse import table
 from firedrake_biot.solvers.operator.cellwise import CellOperator, CondensedOperator
 from firedrake_biot.solvers.operator.layout import Layout
-from firedrake_biot.solvers.petsc.sparse import table
 
 STRETCH = 4  # by default, an edge is short if its cell has one this many times as long
 # If a step's flow across a cell is below this share of its storage, the grain has no effect.

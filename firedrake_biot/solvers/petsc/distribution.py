@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse import csr_array, vstack
 
-from firedrake_biot.solvers.petsc.sparse import membership, renumbered
+from firedrake_biot._sparse import membership, renumbered
 
 Rows = TypeVar("Rows", np.ndarray, csr_array)
 _UNITS = {"d": MPI.DOUBLE, "f": MPI.FLOAT}

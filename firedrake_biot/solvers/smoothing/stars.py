@@ -6,9 +6,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from firedrake_biot._sparse import membership
 from firedrake_biot.solvers.operator.cellwise import CondensedOperator
 from firedrake_biot.solvers.operator.layout import Layout, as_columns, hash_rows
-from firedrake_biot.solvers.petsc.sparse import membership
 from firedrake_biot.solvers.smoothing import maps
 from firedrake_biot.solvers.smoothing.maps import Maps, Neighbourhoods
 

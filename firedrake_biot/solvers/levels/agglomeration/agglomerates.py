@@ -3,11 +3,10 @@
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array, diags_array
-from scipy.sparse.csgraph import connected_components
 
+from firedrake_biot._sparse import column_of_largest, components, table
 from firedrake_biot.solvers.levels.agglomeration.topology import JUMP, Sides, Topology
 from firedrake_biot.solvers.petsc.distribution import Distribution, Shared
-from firedrake_biot.solvers.petsc.sparse import column_of_largest, table
 
 _CRUMB = 0.3  # of the usual count of cells: a smaller agglomerate joins a neighbour
 _MOST_JUMPS = 0.2  # of the facets: in noise, stopping at every jump would leave nothing joined
@@ -29,15 +28,14 @@ def agglomerates(level: Topology, places: np.ndarray, materials: np.ndarray) -> 
     first, second, areas = first[is_alike], second[is_alike], areas[is_alike]
 
     joined = places[first] == places[second]
-    pieces, piece = connected_components(table(first[joined], second[joined], (count, count)))
+    piece = components(count, first[joined], second[joined])
     first, second, areas = piece[first[~joined]], piece[second[~joined]], areas[~joined]
-    sizes = np.bincount(piece, minlength=pieces)
+    sizes = np.bincount(piece)
     is_crumb = sizes <= _CRUMB * count / max(len(np.unique(places)), 1)
     smaller = np.where(sizes[first] <= sizes[second], first, second)
-    contacts = table(smaller, first + second - smaller, (pieces, pieces), areas)
+    contacts = table(smaller, first + second - smaller, (len(sizes),) * 2, areas)
     crumbs = np.flatnonzero(is_crumb & (np.diff(contacts.indptr) > 0))
-    links = table(crumbs, column_of_largest(contacts[crumbs]), (pieces, pieces))
-    return connected_components(links)[1][piece]
+    return components(len(sizes), crumbs, column_of_largest(contacts[crumbs]))[piece]
 
 
 def _passages(level: Topology) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

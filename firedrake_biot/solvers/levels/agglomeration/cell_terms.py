@@ -6,9 +6,9 @@ import numpy as np
 from mpi4py import MPI
 from scipy.sparse import csr_array
 
+from firedrake_biot._sparse import incidence
 from firedrake_biot.solvers.levels.solid_fluxes import cell_tilts, outflows
 from firedrake_biot.solvers.operator.cellwise import CondensedOperator
-from firedrake_biot.solvers.petsc.sparse import table_of_rows
 
 
 class CellTerms(NamedTuple):
@@ -63,5 +63,5 @@ def cell_terms(operator: CondensedOperator) -> CellTerms:
     counts = rest**2 > 1e-6 * operator.capacity[:, None] * abs(np.einsum("cii->ci", solids))
     shearing = None
     if layout.comm.allreduce(counts.any(), MPI.LOR):
-        shearing = table_of_rows(np.arange(count), dofs, (count, layout.size), rest)
+        shearing = incidence(dofs, layout.size, rest)
     return CellTerms(bulk, alpha, solids, drags, shearing)

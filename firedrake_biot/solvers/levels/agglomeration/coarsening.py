@@ -10,13 +10,13 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array, diags_array, eye_array
 
+from firedrake_biot._sparse import column_of_largest, membership, table
 from firedrake_biot.solvers.kernels import Kernels
 from firedrake_biot.solvers.levels.agglomeration.agglomerates import CoarseFacets, agglomerates
 from firedrake_biot.solvers.levels.agglomeration.cell_shapes import means_of
 from firedrake_biot.solvers.levels.agglomeration.nodes import Roots
 from firedrake_biot.solvers.levels.agglomeration.topology import Elements, Sides, Topology
 from firedrake_biot.solvers.petsc.distribution import Shared
-from firedrake_biot.solvers.petsc.sparse import column_of_largest, membership, table
 
 
 @dataclass(frozen=True)

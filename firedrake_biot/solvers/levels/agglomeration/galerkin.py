@@ -8,6 +8,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse import csr_array, diags_array
 
+from firedrake_biot._sparse import table
 from firedrake_biot.mesh.entities import column_ranges
 from firedrake_biot.solvers.levels.agglomeration.cell_flows import CellFlows
 from firedrake_biot.solvers.levels.agglomeration.cell_terms import cell_terms
@@ -17,7 +18,6 @@ from firedrake_biot.solvers.levels.agglomeration.topology import Topology, mesh_
 from firedrake_biot.solvers.operator.cellwise import CondensedOperator
 from firedrake_biot.solvers.operator.cycle_level import LocalShift
 from firedrake_biot.solvers.operator.sparse_level import SparseOperator
-from firedrake_biot.solvers.petsc.sparse import table
 
 _LEAST_GAIN = 1.5  # a level that is not this many times smaller ends the coarsening
 _DRIFT = np.log(5)  # of the materials, relative to each other, before cells are joined afresh

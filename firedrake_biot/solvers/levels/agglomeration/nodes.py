@@ -5,15 +5,10 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse import csr_array, diags_array, eye_array
 
+from firedrake_biot._sparse import incidence, membership, renumbered, row_of_entries
 from firedrake_biot.solvers.kernels import Kernels
 from firedrake_biot.solvers.levels.agglomeration.topology import JUMP, Nodes
 from firedrake_biot.solvers.petsc.distribution import Shared
-from firedrake_biot.solvers.petsc.sparse import (
-    membership,
-    renumbered,
-    row_of_entries,
-    table_of_rows,
-)
 
 _RADII = {2: 2, 3: 1}  # the most edges from a node to a root: both leave about one node in eight
 _NUMBERS = 2.0**32  # a distance times this, plus a root's number, is exact in a double
@@ -114,8 +109,7 @@ class Roots:
             chosen=chosen,
             weights=weights,
         )
-        rows = np.arange(len(homes))
-        self.weights = table_of_rows(rows, chosen, (len(rows), self.shared.size), weights)
+        self.weights = incidence(chosen, self.shared.size, weights)
         self.weights.eliminate_zeros()
 
     @staticmethod

@@ -11,11 +11,11 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
+from firedrake_biot._sparse import membership, row_of_entries
 from firedrake_biot.solvers.kernels import Record
 from firedrake_biot.solvers.levels.agglomeration.coarsening import Coarsening
 from firedrake_biot.solvers.operator.cycle_level import CycleLevel
 from firedrake_biot.solvers.petsc.shells import shell_matrix
-from firedrake_biot.solvers.petsc.sparse import membership, row_of_entries
 
 # The prolongation moves the solid's volume with fine bubbles alone, which is stiffer than the
 # smooth field that the sweeps then make of it. A plain Galerkin product would lock more with each

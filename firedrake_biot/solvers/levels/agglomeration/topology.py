@@ -13,6 +13,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse import csr_array
 
+from firedrake_biot._sparse import incidence, membership, table, table_of_rows
 from firedrake_biot.solvers.kernels import Kernels, Record
 from firedrake_biot.solvers.levels.agglomeration.cell_shapes import CellShapes
 from firedrake_biot.solvers.levels.agglomeration.columns import Columns
@@ -20,7 +21,6 @@ from firedrake_biot.solvers.levels.solid_fluxes import cell_tilts
 from firedrake_biot.solvers.operator import rings
 from firedrake_biot.solvers.operator.layout import Layout, area_vectors
 from firedrake_biot.solvers.petsc.distribution import Distribution, Shared
-from firedrake_biot.solvers.petsc.sparse import membership, table, table_of_rows
 
 JUMP = np.log(30)  # a property that changes by more than this marks another material
 
@@ -206,7 +206,7 @@ def mesh_topology(layout: Layout, fixed: np.ndarray, shear: np.ndarray) -> Topol
         nodes=nodes,
         volumes=layout.measures[:count],
         shapes=CellShapes.of_simplices(layout.points(vertices)),
-        anchors=table_of_rows(np.arange(count), anchors, (count, len(nodes.points))),
+        anchors=incidence(anchors, len(nodes.points)),
         sides=(_sides(solid_facets, signs, areas, fixed), _sides(fluid, signs, areas, fixed)),
         elements=(_elements(solid, signs), _elements(fluid, signs)),
         linear_flux=linear_flux,
@@ -262,7 +262,7 @@ def _mesh_nodes(
 
     def edges(simplices: np.ndarray) -> csr_array:
         starts, ends = np.transpose(list(permutations(range(simplices.shape[1]), 2)))
-        return table(simplices[:, starts].ravel(), simplices[:, ends].ravel(), (count, count))
+        return table(simplices[:, starts], simplices[:, ends], (count, count))
 
     return Nodes(
         shared=shared,

@@ -1,15 +1,17 @@
 """Sparse matrices as tables: which things go with which."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 
 def table(
-    rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int], values: np.ndarray | None = None
+    rows: ArrayLike, columns: ArrayLike, shape: tuple[int, int], values: ArrayLike = True
 ) -> csr_array:
-    """Return a matrix with some entries, by default True. Those in one place are added."""
-    values = np.ones(len(rows), dtype=bool) if values is None else values
-    return csr_array((values, (rows.astype(np.int32), columns.astype(np.int32))), shape=shape)
+    """Return a matrix from arrays that broadcast together. Entries in one place are added."""
+    values, *places = (each.ravel() for each in np.broadcast_arrays(values, rows, columns))
+    return csr_array((values, tuple(each.astype(np.int32) for each in places)), shape=shape)
 
 
 def table_of_rows(
@@ -23,9 +25,19 @@ def table_of_rows(
     return csr_array((values.ravel(), *structure), shape=shape)
 
 
+def incidence(columns: np.ndarray, count: int, values: np.ndarray | None = None) -> csr_array:
+    """The same for all rows, in a matrix of `count` columns."""
+    return table_of_rows(np.arange(len(columns)), columns, (len(columns), count), values)
+
+
 def membership(groups: np.ndarray, count: int) -> csr_array:
     """Return the table of `count` groups and their members, given the group of each member."""
     return table(groups, np.arange(len(groups)), (count, len(groups)))
+
+
+def components(count: int, firsts: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+    """Give each of `count` things the number of the group into which some pairs link it."""
+    return connected_components(table(firsts, seconds, (count, count)), directed=False)[1]
 
 
 def row_of_entries(matrix: csr_array) -> np.ndarray:
