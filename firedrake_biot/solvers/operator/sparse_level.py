@@ -107,6 +107,11 @@ class SparseOperator:
         on_border = np.logical_or.reduceat(
             is_shared[self.patches.indices], self.patches.indptr[:-1]
         )
-        stages = np.array_split(patches[~on_border], stage_count - 1)
-        stages.insert(local.colours[self.comm.rank], patches[on_border])
+        # Each stage gets an equal share of the work, or the ranks would wait for each other.
+        colour, inner = local.colours[self.comm.rank], patches[~on_border]
+        ends = np.arange(1, stage_count) * len(patches) // stage_count
+        start = ends[colour - 1].clip(max=len(inner)) if colour else 0
+        ends[colour:] = (ends[colour:] - on_border.sum()).clip(min=start)
+        stages = np.split(inner, ends)
+        stages[colour] = np.concatenate([patches[on_border], stages[colour]])
         return stages
