@@ -114,11 +114,11 @@ class AgglomeratedLevels:
             shares, softness = softness / totals[coarsening.groups], totals
             level = coarsening.coarse
             products = [np.empty(elements.matrix_start[-1]) for elements in level.elements]
-            coarse_flows = flows.joined(coarsening)
+            joined = flows.joined(coarsening)
             prolongation = Prolongation(
-                coarsening, matrices, shares, products, flows.integrals, coarse_flows.integrals
+                coarsening, depth, matrices, shares, products, flows.integrals, joined.integrals
             )
-            matrices, flows = products, coarse_flows
+            matrices, flows = products, joined
             flows.soften(coarsening, depth, matrices[1])
             assembled = [
                 level.unknowns.sum_rows(

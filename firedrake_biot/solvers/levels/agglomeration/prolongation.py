@@ -19,8 +19,9 @@ from firedrake_biot.solvers.petsc.shells import shell_matrix
 
 # The prolongation moves the solid's volume with fine bubbles alone, which is stiffer than the
 # smooth field that the sweeps then make of it. A plain Galerkin product would lock more with each
-# level, and double the iterations on four. So the coarse shear counts only this much of them.
-_SOFTENING = 0.4
+# level, and double the iterations on four. So the coarse shear counts only this much of them:
+# under a mesh, and under a level whose own bubbles are softened already.
+_FIRST_SOFTENING, _SOFTENING = 0.3, 0.4
 
 
 class Prolongation:
@@ -30,6 +31,8 @@ class Prolongation:
 
     Parameters
     ----------
+    depth
+        How many agglomerated levels are finer.
     matrices
         Those of the shear and of the drag in each fine cell.
     shares
@@ -44,6 +47,7 @@ class Prolongation:
     def __init__(
         self,
         coarsening: Coarsening,
+        depth: int,
         matrices: list[np.ndarray],
         shares: np.ndarray,
         products: list[np.ndarray],
@@ -66,7 +70,7 @@ class Prolongation:
                 insides=self._insides[field],
                 products=products[field],
                 shares=shares,
-                softening=_SOFTENING,
+                softening=_SOFTENING if depth else _FIRST_SOFTENING,
                 skeleton=kernels.sparse(coarsening.skeleton),
                 **own,
             )
