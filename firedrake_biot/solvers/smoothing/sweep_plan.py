@@ -13,7 +13,7 @@ _REFINED = {2: SweepPlan(2, 1), 3: SweepPlan(4, 1)}
 _UNREFINED = {2: SweepPlan(6, 1.3, 6, defers=False), 3: SweepPlan(3, 1.5, 4)}
 _PATCHES = {2: SweepPlan(2, 1.25), 3: SweepPlan(1, 1.25)}
 # Where no lines follow a grain, sweeps must carry the error along it. In 2D they are cheap.
-_ALONG_A_GRAIN = SweepPlan(12, 1.5, 12, defers=False)
+_ALONG_A_GRAIN = SweepPlan(10, 1.65, 10, defers=False)
 
 
 def is_nearly_incompressible(operator: BiotOperator) -> bool:
