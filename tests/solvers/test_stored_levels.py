@@ -167,6 +167,26 @@ def test_the_operator_is_the_assembled_one_as_dt_changes():
         np.testing.assert_allclose(y.array_r, (matrix * x).array_r, atol=1e-12 * y.norm())
 
 
+@pytest.mark.parametrize("cause", ["a field", "a nudged vertex", "the position"])
+def test_cells_that_differ_slightly_get_matrices_of_their_own(cause):
+    mesh = fd.UnitSquareMesh(6, 6)
+    field = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).assign(5)
+    material = reinforced(soil(youngs_modulus=3, permeability=1))
+    material.law.modulus = field
+    if cause == "a field":
+        field.dat.data[20] += 1e-7
+    elif cause == "a nudged vertex":
+        mesh.coordinates.dat.data[20] += 1e-9
+    else:
+        material.law.modulus = field + 1e-7 * fd.SpatialCoordinate(mesh)[0]
+    form = biot.bilinear_form(biot.function_space(mesh), material, 1)
+    matrix = fd.assemble(form, mat_type="aij").petscmat
+    x, y = matrix.createVecs()
+    x.setRandom()
+    BiotSystem(form, (), {}).operator().mult(None, x, y)
+    np.testing.assert_allclose(y.array_r, (matrix * x).array_r, rtol=0, atol=1e-12 * y.norm())
+
+
 def test_integrals_that_cannot_be_stored_are_refused():
     Z = biot.function_space(unit_mesh(2, 1, coarse=2))
     (u, w, _), (v, r, _) = fd.TrialFunctions(Z), fd.TestFunctions(Z)

@@ -15,6 +15,7 @@ from firedrake.tsfc_interface import (
 )
 from mpi4py import MPI
 from pyop2 import op2
+from ufl.algorithms.analysis import has_type
 
 from firedrake_biot.errors import InputError
 from firedrake_biot.model.forms import FormLabel
@@ -109,6 +110,7 @@ class FormMatrices:
     @PETSc.Log.EventDecorator("BiotElements")
     def _store(self, layout: Layout, dt: float) -> None:
         comm, stored = layout.comm, ElementMatrices(layout)
+        self._models = self._find_models()
         solids, drags = self._block(_SOLID, _SOLID), self._block(_FLUID, _FLUID)
         rows = np.hstack([self._block(_PRESSURE, field)[:, 0] for field in (_SOLID, _FLUID)])
         columns = np.hstack([self._block(field, _PRESSURE)[..., 0] for field in (_SOLID, _FLUID)])
@@ -153,6 +155,27 @@ class FormMatrices:
             near = near._replace(alpha=np.sqrt(mean**2 + shearing * bulk / (2 * near.shear)))
         return near._replace(storage=storage)
 
+    def _find_models(self) -> np.ndarray | None:
+        """For each owned cell the first with its shape and data, if that saves assembling it."""
+        form, coordinates = self._form, self._mesh.coordinates
+        is_tagged = any(each.subdomain_id() != "everywhere" for each in form.integrals())
+        if is_tagged or has_type(form, ufl.SpatialCoordinate):
+            return None
+        fields = [part for each in form.coefficients() for part in each.subfunctions]
+        corners, *data = (
+            each.dat.data_ro_with_halos[each.cell_node_map().values]
+            for each in (coordinates, *fields)
+            if not isinstance(each.dat, op2.Global)
+        )
+        edges = corners[:, 1:] - corners[:, :1]
+        # This rounds away little more than the noise in the coordinates.
+        unit = 2.0 ** np.floor(np.log2(1.37 * abs(edges).max(axis=(1, 2), keepdims=True)) - 44)
+        tables = [np.rint(edges / unit) * unit + 0.0, *data]
+        rows = np.hstack([each.reshape(len(each), np.prod(each.shape[1:])) for each in tables])
+        records = rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel()
+        _, first, kind = np.unique(records, return_index=True, return_inverse=True)
+        return first[kind] if self._mesh.comm.allreduce(len(kind) - 2 * len(first)) > 0 else None
+
     def _block(self, test: int, trial: int) -> np.ndarray:
         """The matrix of two fields in each owned cell, in Firedrake's basis."""
         mesh = self._mesh
@@ -163,8 +186,11 @@ class FormMatrices:
         for _, kernel in kernels:
             for subdomain in kernel.subdomain_id:
                 cells = mesh.measure_set("cell", subdomain, tagged[kernel.domain_number])
+                if self._models is not None:
+                    cells = op2.Subset(mesh.cell_set, self._models)
                 op2.parloop(kernel.kernel, cells, values(op2.INC), *self._inputs(kernel))
-        return values.data_ro.reshape(-1, *shape)
+        matrices = values.data_ro.reshape(-1, *shape)
+        return matrices if self._models is None else matrices[self._models]
 
     def _inputs(self, kernel: Any) -> Iterator[Any]:
         """What a kernel of TSFC reads, as the arguments of a parallel loop."""
