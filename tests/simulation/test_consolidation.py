@@ -118,7 +118,7 @@ def sliding_error(mesh):
     stress = 2 * shear * fd.sym(fd.grad(expected)) + lame * fd.div(expected) * fd.Identity(2)
     bcs = [biot.Roller(1), biot.Pressure(0, 1)]
     solver = solved(biot.BiotProblem(mesh, soil(0.3, 1e3), bcs, body_force=-fd.div(stress)))
-    assert solver.iterations <= most_iterations(8)
+    assert solver.iterations <= most_iterations(7)
     return fd.norm(solver.displacement - expected) / fd.norm(expected)
 
 

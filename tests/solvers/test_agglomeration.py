@@ -106,9 +106,9 @@ def layered(dim, name):
         (2, "open seam", 9),
         (2, "soft seam", 24),
         (2, "stiff base", 7),
-        (3, "incompressible", 18),
+        (3, "incompressible", 14),
         (3, "open seam", 9),
-        (3, "soft seam", 20),
+        (3, "soft seam", 19),
     ],
 )
 def test_the_answer_is_the_direct_solvers(dim, name, limit):
@@ -140,16 +140,16 @@ def posed(dim, name):
     "dim, name, limit",
     [
         (2, "drain", 8),
-        (2, "plate", 9),
-        (2, "leakage", 8),
+        (2, "plate", 8),
+        (2, "leakage", 7),
         (2, "tangential", 9),
         (2, "sealed", 10),
         (2, "enclosed", 10),
-        (2, "floating", 13),
+        (2, "floating", 12),
         (2, "sliding", 13),
         (3, "plate", 8),
         (3, "enclosed", 10),
-        (3, "floating", 12),
+        (3, "floating", 10),
     ],
 )
 def test_conditions_and_null_spaces(dim, name, limit):
@@ -159,7 +159,7 @@ def test_conditions_and_null_spaces(dim, name, limit):
 def test_an_undrained_step_and_the_next():
     problem = biot.BiotProblem(shared_mesh(2), biot.Material(**SOIL), drained(2))
     ours, direct = solved(problem, MULTIGRID, 0), solved(problem, "direct", 0)
-    assert ours.iterations <= 14
+    assert ours.iterations <= 13
     assert coefficient_difference(fields(ours)[::2], fields(direct)[::2]) < 1e-5  # nothing flows
     ours.step(DT)
     direct.step(DT)
@@ -298,7 +298,7 @@ def test_cells_are_joined_afresh_only_for_new_jumps():
         """Return the first coarsening and prolongation that a step uses."""
         ours.step(dt)
         direct.step(dt)
-        assert ours.iterations <= 9 and difference(ours, direct) < 1e-5
+        assert ours.iterations <= 8 and difference(ours, direct) < 1e-5
         levels = preconditioner(ours)._agglomerated
         return levels.coarsenings[0], levels.prolongations[0]
 

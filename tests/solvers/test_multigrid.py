@@ -27,12 +27,12 @@ def squares():
 @pytest.mark.parametrize(
     "nu, sealed, counts",
     [
-        (0, False, [6, 6, 7, 10]),
-        (0, True, [7, 9, 8, 10]),
-        (0.3, False, [6, 6, 7, 10]),
-        (0.3, True, [7, 9, 8, 10]),
-        (0.499, False, [9, 9, 9, 10]),
-        (0.499, True, [9, 10, 10, 10]),
+        (0, False, [5, 6, 7, 9]),
+        (0, True, [7, 9, 8, 9]),
+        (0.3, False, [6, 6, 7, 9]),
+        (0.3, True, [7, 9, 8, 9]),
+        (0.499, False, [8, 8, 9, 9]),
+        (0.499, True, [9, 9, 9, 10]),
         (0.4999999, False, [11, 11, 11, 11]),
         (0.4999999, True, [11, 11, 11, 11]),
     ],
@@ -73,10 +73,10 @@ def test_the_3d_footing(nu, counts):
 RATIOS = (0.3, 0.4999)
 # The usual iterations at those Poisson's ratios: on three levels in 2D, and on two in 3D.
 HARD_COUNTS = {
-    "layers": {2: (13, 20), 3: (14, 16)},
-    "log-normal permeability": {2: (8, 9), 3: (8, 9)},
-    "noisy permeability": {2: (24, 26), 3: (8, 9)},
-    "graded mesh": {2: (8, 14), 3: (8, 11)},
+    "layers": {2: (12, 20), 3: (14, 16)},
+    "log-normal permeability": {2: (8, 9), 3: (8, 8)},
+    "noisy permeability": {2: (24, 25), 3: (8, 9)},
+    "graded mesh": {2: (8, 13), 3: (8, 11)},
     "easy flow sideways": {2: (6, 9), 3: (6, 9)},
     "easy flow upwards": {2: (6, 9), 3: (5, 9)},
     "easy flow at 30°": {2: (7, 9), 3: (6, 9)},
@@ -124,7 +124,7 @@ def test_a_stock_solver_follows_dt_and_extra_terms(squares):
     solver = fd.LinearVariationalSolver(
         fd.LinearVariationalProblem(a, L, z, bcs=bcs), solver_parameters=biot.solver_parameters()
     )
-    for step, stiffness, usual in [(1, 1e5, 6), (1e-3, 1e5, 7), (1e-3, 1e8, 9)]:
+    for step, stiffness, usual in [(1, 1e5, 5), (1e-3, 1e5, 7), (1e-3, 1e8, 7)]:
         dt.assign(step)
         spring.assign(stiffness)
         z.zero()
