@@ -9,6 +9,7 @@ import json
 import os
 import resource
 from functools import partial
+from pathlib import Path
 from time import perf_counter
 from timeit import repeat, timeit
 
@@ -71,12 +72,19 @@ def time_footing(name, mesh, varied):
     return time_steps(name, mesh, partial(footing, material=material(mesh, varied)))
 
 
+def stolen_seconds():
+    """How long the host of a virtual machine has kept its cores from it, in all, under Linux."""
+    counters = Path("/proc/stat")
+    return int(counters.read_text().split()[8]) / 100 if counters.exists() else 0.0
+
+
 def time_steps(name, mesh, pose):
     """Return the solver and its figures. The first step includes `pose(mesh)` and all set-up."""
     seconds, iterations = [], []
     gc.collect()  # what the warm-up and the meshes left
     mesh.comm.barrier()
     start, system = perf_counter(), [os.times().system]
+    stolen = stolen_seconds()
     problem = pose(mesh)
     if name == "mumps":
         solver = PlainMumps(problem)
@@ -100,6 +108,7 @@ def time_steps(name, mesh, pose):
             "first_own": seconds[0] - (system[1] - system[0]),  # mostly, without page faults
             "further": np.mean(seconds[1:-1]),
             "new_dt": seconds[-1],
+            "stolen": (stolen_seconds() - stolen) / sum(seconds),
             "iterations": iterations,
             "settlement": -fd.assemble(solver.displacement[len(solver.displacement) - 1] * fd.dx),
         },

@@ -97,6 +97,10 @@ def gains(ours, other):
     return [other[key] / ours[key] for key in COSTS] + [disagreement(ours, other)]
 
 
+def gains_and_theft(ours, other):
+    return [*gains(ours, other), ours.get("stolen", 0.0)]
+
+
 def costs_per_unknown(ours, other):
     return [ours[key] / other[key] * other["unknowns"] / ours["unknowns"] for key in COSTS]
 
@@ -114,7 +118,7 @@ TABLES = {
     "mumps": ("MUMPS divided by multigrid", against_mumps, gains, GAINS),
     "growth": ("Cost for each unknown, over the smallest's", growth, costs_per_unknown, COLUMNS),
     "hard": ("Cost over that of the plain case", hard_cases, costs_per_unknown, COLUMNS),
-    "two-ranks": ("One rank divided by two", two_ranks, gains, GAINS),
+    "two-ranks": ("One rank divided by two", two_ranks, gains_and_theft, [*GAINS, "stolen"]),
     "many-ranks": ("Many ranks against one", many_ranks, same_answer, GAINS[-1:]),
 }
 
