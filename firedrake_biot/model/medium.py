@@ -74,8 +74,9 @@ class Medium:
         self, mesh: MeshGeometry, materials: Materials, geometry: Geometry | None = None
     ) -> None:
         self.mesh, self.geometry = mesh, geometry or Geometry(mesh)
+        # The properties and the coordinates are soon exchanged, and the mesh keeps these halos.
         with_connected_halo(FunctionSpace(mesh, "DG", 0))
-        with_connected_halo(mesh.coordinates.function_space())  # detectors of change exchange it
+        with_connected_halo(mesh.coordinates.function_space())
         self._materials, self._material_index = self._assign(materials)
         self.laws: NonlinearLaws | None = None
         if not all(material.is_linear for material in self._materials):

@@ -8,7 +8,6 @@ cells, with the true flow's pressure on their rim.
 from dataclasses import dataclass
 
 import numpy as np
-from FIAT import create_quadrature, ufc_simplex
 from firedrake import Function, FunctionSpace
 from mpi4py import MPI
 from scipy.linalg import null_space
@@ -17,6 +16,7 @@ from scipy.sparse.linalg import spsolve
 
 from firedrake_biot.model.cells import Cells, Simplices, largest_at_vertices
 from firedrake_biot.model.drag import adapted_shape, drag_matrices, plain_shape
+from firedrake_biot.model.spaces import mean_rule
 
 _STRANDS = 360  # lines along a bore's wall, which say what share of it lies in each cell
 _RINGS = 4  # of cells around those of the bore
@@ -154,13 +154,11 @@ class Surroundings:
         sizes = np.linalg.norm(flows, axis=2).max(axis=1) * np.linalg.norm(normals, axis=1)
         is_crossed = crossing > 1e-6 * sizes
 
-        rule = create_quadrature(ufc_simplex(dim - 1), 5)
-        points = np.column_stack([1 - rule.get_points().sum(axis=1), rule.get_points()])
-        points = points @ corners[is_crossed]
+        barycentric, weights = mean_rule(dim - 1, 5)
+        points = barycentric @ corners[is_crossed]
         wall = screen.radius * np.sqrt(np.linalg.eigvalsh(metric)).mean()  # that of an ellipse
         distances = np.sqrt(np.einsum("fqi,ij,fqj->fq", points, metric, points)).clip(min=wall)
-        means = np.average(np.log(distances / wall), axis=1, weights=rule.get_weights())
-        return self._facets[rows, sides][is_crossed], -means
+        return self._facets[rows, sides][is_crossed], -np.log(distances / wall) @ weights
 
 
 def cross_section(screen: Screen, resistivity: np.ndarray) -> np.ndarray:

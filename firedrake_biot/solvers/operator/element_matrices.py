@@ -25,6 +25,8 @@ from firedrake_biot.model.values import ChangeDetector, variables
 from firedrake_biot.solvers.operator.layout import Layout, hash_rows
 
 _SOLID, _FLUID, _PRESSURE = range(3)
+_SHAPE_BITS = 44  # of a cell's edges: rounding to these removes little but the coordinates' noise
+_OFF_ROUND = 1.37  # keeps the usual lengths, such as 1/8, away from a change of that rounding
 
 
 class ElementMatrices:
@@ -168,8 +170,8 @@ class FormMatrices:
             if not isinstance(each.dat, op2.Global)
         )
         edges = corners[:, 1:] - corners[:, :1]
-        # This rounds away little more than the noise in the coordinates.
-        unit = 2.0 ** np.floor(np.log2(1.37 * abs(edges).max(axis=(1, 2), keepdims=True)) - 44)
+        longest = abs(edges).max(axis=(1, 2), keepdims=True)
+        unit = 2.0 ** np.floor(np.log2(_OFF_ROUND * longest) - _SHAPE_BITS)
         tables = [np.rint(edges / unit) * unit + 0.0, *data]
         rows = np.hstack([each.reshape(len(each), np.prod(each.shape[1:])) for each in tables])
         records = rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel()
