@@ -17,7 +17,6 @@ typedef struct {
   double *values LENGTH(row_start[-1]);
 } Factors;
 
-#define EACH_TERM(term, bands) for (const Sparse *term = (bands)->matrix, *next = (bands)->more; term; term = next, next = NULL)
 #define EACH_BATCH(k, sparse, row) if (sparse) for (int k = (sparse)->start[row]; k < (sparse)->start[row + 1]; k += LANES)
 
 /* Find the length of each row of the factors. */
@@ -27,7 +26,7 @@ KERNEL void measure_bands(const Bands *bands, int32_t *lengths LENGTH(len(bands.
     const int32_t *dofs = bands->dofs + bands->start[s];
     int32_t *first = lengths + bands->start[s];
     EACH(i, n) first[i] = place[dofs[i]] = i;
-    EACH_TERM(matrix, bands) EACH(i, n) EACH_OF(k, matrix, dofs[i])
+    EACH_TERM(matrix, bands->matrix, bands->more) EACH(i, n) EACH_OF(k, matrix, dofs[i])
       if (place[matrix->column[k]] >= 0) first[i] = smaller(first[i], place[matrix->column[k]]);
     EACH_OF(c, bands->around, s) {
       int at[NDOF], least = n;
@@ -44,7 +43,7 @@ INLINE int first_column(const int64_t *row_start, int i) { return i + 1 - (row_s
 
 static void assemble_band(const Bands *bands, int s, const int32_t *place, const int64_t *row_start, double *values) {
   const Sparse *around = bands->around;
-  EACH_TERM(matrix, bands) EACH(i, bands->start[s + 1] - bands->start[s]) EACH_OF(k, matrix, bands->dofs[bands->start[s] + i]) {
+  EACH_TERM(matrix, bands->matrix, bands->more) EACH(i, bands->start[s + 1] - bands->start[s]) EACH_OF(k, matrix, bands->dofs[bands->start[s] + i]) {
     const int j = place[matrix->column[k]];
     if (0 <= j && j <= i) ENTRY(i, j) += matrix->value[k];
   }
@@ -101,7 +100,7 @@ KERNEL void sweep_bands(const Factors *factors, const double *rhs LENGTH(factors
     const int32_t *dofs = bands->dofs + bands->start[s];
     const int64_t *row_start = factors->row_start + bands->start[s];
     EACH(i, n) image[dofs[i]] = 0;
-    EACH_TERM(matrix, bands) EACH(i, n) image[dofs[i]] += row_product(matrix, dofs[i], dofs[smaller(i + 2, left - 1)], x);
+    EACH_TERM(matrix, bands->matrix, bands->more) EACH(i, n) image[dofs[i]] += row_product(matrix, dofs[i], dofs[smaller(i + 2, left - 1)], x);
     EACH_BATCH(first, bands->around, s) {
       Batch batch;
       load_batch(bands->cells, bands->around->column, first, bands->around->start[s + 1], &batch);

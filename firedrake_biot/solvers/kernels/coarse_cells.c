@@ -47,7 +47,7 @@ static double split_bulk(double matrix[FLUID][FLUID], const double *outflow, con
     work[i][i] *= fixed[dofs[i]] ? 1e12 : i < SOLID ? 1 + 1e-7 : 1; /* weak springs hold the rigid motions */
     work[FLUID][i] = outflow[i];
   }
-  invert(FLUID, FLUID + 1, (double *)work, NULL);
+  invert(FLUID, FLUID + 1, (double *)work, false, NULL);
   const double compliance = dot_product(FLUID, outflow, work[FLUID]);
   EACH(i, FLUID) motion[i] = compliance ? work[FLUID][i] / compliance : 0;
   EACH(i, FLUID) add_multiple(FLUID, motion[i], matrix[i], image);

@@ -25,12 +25,12 @@ INLINE void eliminate(int count, int first, int rows, const double *restrict pan
 }
 
 /* Turn the columns of [K H] into those of [K^-1 K^-1 H], by Gauss-Jordan elimination in blocks. K is
- * positive definite, so it needs no pivoting. With a `triangle`, put the factor of triangle.c there, in
- * place of K^-1.
+ * positive definite, so it needs no pivoting. K^-1 is left unfinished unless it is wanted. With a `triangle`,
+ * put the factor of triangle.c there.
  *
- * Returns the largest K_ii (K^-1)_ii, a measure of the condition. It is DBL_MAX if the units put K
- * near the end of the range of single precision, or if there is no such factor. */
-static double invert(int n, int size, double *map, float *triangle) {
+ * With either, returns the largest K_ii (K^-1)_ii, a measure of the condition. It is DBL_MAX if the units
+ * put K near the end of the range of single precision, or if there is no such factor. */
+static double invert(int n, int size, double *map, bool wants_inverse, float *triangle) {
   const int rows = padded(n);
   double diagonal[n + 1], inverse_diagonal[rows + 1], condition = 1;
   EACH(k, n) diagonal[k] = map[k * rows + k];
@@ -49,7 +49,7 @@ static double invert(int n, int size, double *map, float *triangle) {
       if (triangle) keep_pivot(k, pivot, triangle, inverse_diagonal);
       for (int j = first; j < first + count; j++) if (j != k) eliminate_one(k, rows, pivot, map + j * rows);
     }
-    for (int j = triangle ? first : 0; j < size; j++) if (j < first || j >= first + count) {
+    for (int j = wants_inverse ? 0 : first; j < size; j++) if (j < first || j >= first + count) {
       if (count == TILE) eliminate(TILE, first, rows, map + first * rows, map + j * rows);
       else eliminate(count, first, rows, map + first * rows, map + j * rows);
     }

@@ -65,7 +65,7 @@ static void extend_inside(const Elements *fine, const double *matrices, const in
     if (balance < n) EACH(j, m) loads[balance * width + j] -= shares[cells[c]] * signs[j];
   }
   EACH(i, n) EACH(j, m) system[(n + j) * rows + i] = -loads[i * width + j];
-  invert(n, n + m, system, NULL); /* the balances come last, so no pivot is zero */
+  invert(n, n + m, system, false, NULL); /* the balances come last, so no pivot is zero */
   EACH(i, inside) EACH(j, m) basis[i * width + j] = system[(n + j) * rows + i];
   free(system), free(loads);
 }

@@ -111,35 +111,34 @@ INLINE void product_packed_triangle(const float *packed, int64_t ahead, const in
   EACH(v, rows / FLOAT_LANES) sums[v] *= ((const floats *)packed)[v];
 }
 
-INLINE void half_panel(int height, const words *pairs, int64_t ahead, int stride, int count, const float *factors,
-                       const floats *scales, const floats *start, floats *result) {
+INLINE void half_panel(int height, const words *pairs, int64_t ahead, int stride, const int32_t *dofs, int halo, const float *x,
+                       const float *column_scales, const floats *row_scales, const floats *start, floats *result) {
   const int last = 2 * height <= MOST_SUMS; /* the second of a pair has sums of its own, if there is room */
   floats sum[2][MOST_SUMS];
   UNROLLED(v, height) sum[0][v] = sum[1][v] = (floats){0};
-  EACH(j, count) UNROLLED(v, height) {
-    const words pair = pairs[j * stride + v];
-    if (v % PER_LINE == 0) fetch(pairs + j * stride + v, ahead);
-    sum[0][v] += factors[2 * j] * __builtin_convertvector((words)((bits)pair << 16), floats);
-    sum[last][v] += factors[2 * j + 1] * __builtin_convertvector(pair, floats);
+  for (int j = 0; j < halo; j += 2, pairs += stride) {
+    const float first = column_scales[j] * x[dofs[j]], second = j + 1 < halo ? column_scales[j + 1] * x[dofs[j + 1]] : 0;
+    UNROLLED(v, height) {
+      if (v % PER_LINE == 0) fetch(pairs + v, ahead);
+      sum[0][v] += first * __builtin_convertvector((words)((bits)pairs[v] << 16), floats);
+      sum[last][v] += second * __builtin_convertvector(pairs[v], floats);
+    }
   }
-  UNROLLED(v, height) result[v] = start[v] + scales[v] * (sum[0][v] + sum[1][v]);
+  UNROLLED(v, height) result[v] = start[v] + row_scales[v] * (sum[0][v] + sum[1][v]);
 }
 
 #define HALF_PANEL(lines)                                                                                \
   case lines:                                                                                            \
     if (lines <= tallest)                                                                                \
-      half_panel(lines * PER_LINE, pairs + v, ahead, vectors, (halo + 1) / 2, factors,                   \
+      half_panel(lines * PER_LINE, pairs + v, ahead, vectors, dofs, halo, x, packed + rows,              \
                  (const floats *)packed + v, (const floats *)start + v, (floats *)result + v);           \
     break;
 
 /* result = start + a packed coupling times the entries of x that `dofs` picks. */
 INLINE void product_half(const float *packed, int64_t ahead, int rows, const int32_t *dofs, int halo, const float *x,
                          const float *start, float *result) {
-  const int vectors = rows / FLOAT_LANES, tallest = smaller(DIM == 2 ? 1 : 5, MOST_SUMS / PER_LINE);
+  const int vectors = rows / FLOAT_LANES, tallest = smaller(DIM == 2 ? 2 : 5, MOST_SUMS / PER_LINE);
   const words *pairs = (const words *)(packed + rows + padded(halo));
-  float factors[halo + 1];
-  EACH(j, halo) factors[j] = packed[rows + j] * x[dofs[j]];
-  factors[halo] = 0;
   for (const float *line = packed; line < (const float *)pairs; line += PADDING) fetch(line, ahead);
   for (int v = 0; v < vectors; v += tallest * PER_LINE) switch (smaller(tallest, (vectors - v) / PER_LINE)) {
     HALF_PANEL(1) HALF_PANEL(2) HALF_PANEL(3) HALF_PANEL(4) HALF_PANEL(5)

@@ -22,7 +22,7 @@ KERNEL void invert_parents(const Cells *cells, const Sparse *extra OPTIONAL WHER
       }
     }
     if (extra) EACH(i, INSIDE) if (!fixed[dofs[i]]) add_row(extra, dofs[i], place, PADDING, (double *)work + i);
-    invert(INSIDE, INSIDE, (double *)work, NULL);
+    invert(INSIDE, INSIDE, (double *)work, true, NULL);
     EACH(i, INSIDE) {
       place[dofs[i]] = -1;
       EACH(j, INSIDE) inverses[p][i][j] = fixed[dofs[i]] ? 0 : work[i][j];

@@ -2,6 +2,7 @@
 
 typedef struct {
   const Sparse *matrix;
+  const Sparse *more WHERE(more.row_count == matrix.row_count and more.column_count == matrix.column_count); /* a second term */
   int count;
   const int32_t *start LENGTH(count + 1), *dofs LENGTH(start[count]) BELOW(matrix.row_count);
 } Patches;
@@ -28,9 +29,9 @@ KERNEL void multiply_rows(const Sparse *matrix, int count WHERE(count <= matrix.
 
 /* List each patch's unknowns, and then the others that its rows read. */
 KERNEL void number_patches(const Patches *patches, int64_t *dof_start LENGTH(patches.count + 1),
-                           int32_t *listed ROOM((1 + patches.matrix.start[patches.dofs + 1] - patches.matrix.start[patches.dofs]).sum()),
+                           int32_t *listed ROOM((1 + (patches.matrix.start[1:] - patches.matrix.start[:-1] +
+                                                      patches.more.start[1:] - patches.more.start[:-1])[patches.dofs]).sum()),
                            int32_t *place SCRATCH(patches.matrix.column_count)) {
-  const Sparse *matrix = patches->matrix;
   dof_start[0] = 0;
   EACH(p, patches->count) {
     const int32_t *members = patches->dofs + patches->start[p];
@@ -38,7 +39,7 @@ KERNEL void number_patches(const Patches *patches, int64_t *dof_start LENGTH(pat
     int32_t *dofs = listed + dof_start[p];
     int size = n;
     EACH(i, n) place[dofs[i] = members[i]] = i;
-    EACH(i, n) for (int k = matrix->start[dofs[i]]; k < matrix->start[dofs[i] + 1]; k++)
+    EACH_TERM(matrix, patches->matrix, patches->more) EACH(i, n) EACH_OF(k, matrix, dofs[i])
       if (place[matrix->column[k]] < 0) dofs[place[matrix->column[k]] = size++] = matrix->column[k];
     EACH(k, size) place[dofs[k]] = -1;
     dof_start[p + 1] = dof_start[p] + size;

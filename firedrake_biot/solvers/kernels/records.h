@@ -47,6 +47,7 @@ typedef struct {
   const double *value ROOM(start[row_count]);
 } Sparse;
 
+#define EACH_TERM(term, first, second) for (const Sparse *term = first, *next = second; term; term = next, next = NULL)
 #define EACH_OF(k, sparse, row) if (sparse) for (int k = (sparse)->start[row]; k < (sparse)->start[row + 1]; k++)
 
 /* Add the entries of a sparse row that have a place to a dense row. */

@@ -115,12 +115,13 @@ static void assemble_star(const Cells *cells, const Stars *stars, int s, int n, 
   }
 }
 
-/* Build the maps of the chosen sets, for the operator on the cells of some stars plus `extra`. `work` holds any
- * one map. Return the largest condition, and stop as soon as that exceeds `limit`. */
+/* Build the maps of the chosen sets, for the operator on the cells of some stars plus `extra` and `more`. `work` holds
+ * any one map. Return the largest condition, and stop as soon as that exceeds `limit`. */
 KERNEL double build_maps(const Maps *maps, const Cells *cells OPTIONAL WHERE(cells.size == maps.sets.size),
                          const Stars *stars OPTIONAL WHERE(cells and stars.cell_count == cells.count and stars.count == maps.sets.count),
-                         const Sparse *extra OPTIONAL WHERE(extra.column_count == maps.sets.size), int count,
-                         const int32_t *chosen LENGTH(count) BELOW(maps.sets.count), double limit,
+                         const Sparse *extra OPTIONAL WHERE(extra.column_count == maps.sets.size),
+                         const Sparse *more OPTIONAL WHERE(extra and more.row_count == extra.row_count and more.column_count == maps.sets.size),
+                         int count, const int32_t *chosen LENGTH(count) BELOW(maps.sets.count), double limit,
                          double *work ROOM(maps.sets.most_rows * maps.sets.most_dofs), int32_t *place SCRATCH(maps.sets.size)) {
   const Neighbourhoods *sets = maps->sets;
   const int precision = maps->precision;
@@ -132,7 +133,7 @@ KERNEL double build_maps(const Maps *maps, const Cells *cells OPTIONAL WHERE(cel
     memset(work, 0, rows * size * sizeof(double));
     EACH(k, size) place[dofs[k]] = k;
     if (stars) assemble_star(cells, stars, s, n, place, work);
-    if (extra) EACH(i, n) add_row(extra, dofs[i], place, rows, work + i);
+    EACH_TERM(term, extra, more) EACH(i, n) add_row(term, dofs[i], place, rows, work + i);
     EACH(k, size) place[dofs[k]] = -1;
 
     void *inverse = maps->inverses + maps->start[s].inverse, *coupling = maps->couplings + maps->start[s].coupling;
@@ -140,7 +141,8 @@ KERNEL double build_maps(const Maps *maps, const Cells *cells OPTIONAL WHERE(cel
     float unpacked[precision == HALF ? triangle_size(n) + 1 : 1];
     EACH(k, n) diagonal[k] = work[k * rows + k];
     if (precision != DOUBLE && extra && !is_symmetric(n, work)) worst = DBL_MAX;
-    worst = __builtin_fmax(worst, invert(n, precision == HALF ? n : size, work, precision == DOUBLE ? NULL : precision == HALF ? unpacked : inverse));
+    float *triangle = precision == DOUBLE ? NULL : precision == HALF ? unpacked : inverse;
+    worst = __builtin_fmax(worst, invert(n, precision == HALF ? n : size, work, !triangle, triangle));
     if (worst > limit) break;
     if (precision == DOUBLE) memcpy(inverse, work, rows * n * sizeof(double));
     const lanes *solved = (const lanes *)(work + rows * n);

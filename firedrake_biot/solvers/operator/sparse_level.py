@@ -60,10 +60,6 @@ class SparseOperator:
         structure = (rows.data, self.local.positions(rows.indices), rows.indptr)
         return csr_array(structure, shape=(rows.shape[0], self.local.size))
 
-    def summed(self) -> csr_array:
-        """The sum of the `terms`."""
-        return self.terms[0] + self.terms[1]
-
     @PETSc.Log.EventDecorator("BiotSparseMult")
     def mult(self, mat: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
         source = self.local.with_ghosts(x.array_r, self.local.ghosts)
@@ -91,7 +87,7 @@ class SparseOperator:
 
     def assemble(self) -> PETSc.Mat:
         """Return the operator as one of PETSc's sparse matrices."""
-        return self.local.distribute(self.summed()[: self.owned])
+        return self.local.distribute((self.terms[0] + self.terms[1])[: self.owned])
 
     @cached_property
     def stages(self) -> list[np.ndarray]:

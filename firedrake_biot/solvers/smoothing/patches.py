@@ -7,15 +7,18 @@ from firedrake_biot.solvers.operator.sparse_level import SparseOperator
 from firedrake_biot.solvers.smoothing.bands import BandFactors
 from firedrake_biot.solvers.smoothing.maps import LAME_LIMIT, Maps, Neighbourhoods, condition_limits
 
-_LAG = 1024  # patches: most of a patch's neighbours are this near, and their maps fit the cache
+_RUN = 32  # patches that stay together in every sweep
+# By dimension, the runs between one sweep and the next. A short lag keeps the maps in the cache.
+# In 3D it would cost iterations, since few of a patch's neighbours are that near.
+_LAGS = {2: 1, 3: 32}
 
 
-def _interleaved(patches: np.ndarray, sweeps: int, renews: bool) -> np.ndarray:
+def _interleaved(patches: np.ndarray, sweeps: int, lag: int, renews: bool) -> np.ndarray:
     """The solves of some sweeps, each a little behind the one before. See `SweepOrder.stages`."""
     solves = np.tile(patches, (sweeps, 1))
     if renews:
         solves[:1] = ~solves[:1]
-    times = np.arange(len(patches)) // 32 + _LAG // 32 * np.arange(sweeps)[:, None]
+    times = np.arange(len(patches)) // _RUN + lag * np.arange(sweeps)[:, None]
     return solves.take(np.argsort(times, axis=None, kind="stable"))
 
 
@@ -48,14 +51,16 @@ class PatchSweeps:
         self.nbytes = self._solver.nbytes
 
     def _round(self, limits: dict[str, float]) -> Maps | None:
-        operator, kernels, rows = self._operator, self._operator.kernels, self._operator.summed()
-        patches = kernels.record("Patches", matrix=kernels.sparse(rows), **self._sets)
-        dofs = np.empty((1 + np.diff(rows.indptr)[patches.dofs]).sum(), np.int32)
+        operator, kernels = self._operator, self._operator.kernels
+        matrix, more = operator.records
+        patches = kernels.record("Patches", matrix=matrix, more=more, **self._sets)
+        lengths = 1 + np.diff(operator.terms[0].indptr) + np.diff(operator.terms[1].indptr)
+        dofs = np.empty(lengths[patches.dofs].sum(), np.int32)
         start, each = np.empty(self.count + 1, np.int64), np.arange(self.count, dtype=np.int32)
         kernels.number_patches(patches=patches, dof_start=start, listed=dofs)
         sets = Neighbourhoods(kernels, operator.local.size, start, dofs, np.diff(patches.start))
         maps = Maps(sets, each, each)
-        return maps if maps.round(limits, operator.comm, extra=patches.matrix) else None
+        return maps if maps.round(limits, operator.comm, extra=matrix, more=more) else None
 
     def _factorise(self) -> BandFactors:
         operator, (matrix, more) = self._operator, self._operator.records
@@ -70,10 +75,10 @@ class PatchSweeps:
         operator, local, maps = self._operator, self._operator.local, self._maps
         rhs = local.with_ghosts(b.array_r, local.ghosts).copy()
         solution = local.with_ghosts(x.array_r, local.ghosts).astype(maps.dtype if maps else float)
-        renews = (b.id, b.stateGet()) != self._rhs_state
+        renews = maps is not None and (b.id, b.stateGet()) != self._rhs_state
         relax = self._solver.relaxation(rhs, solution, factor)
         for patches in operator.stages:
-            solves = _interleaved(patches, sweeps, renews=renews and maps is not None)
+            solves = _interleaved(patches, sweeps, _LAGS[operator.kernels.dim], renews)
             before = solution[local.owned :].copy()
             relax(solves)
             solution[local.owned :] -= before

@@ -6,11 +6,11 @@ from functools import reduce
 import numpy as np
 from firedrake.petsc import PETSc
 
+from firedrake_biot.solvers.operator.compact import compact_order
 from firedrake_biot.solvers.operator.layout import Layout
 from firedrake_biot.solvers.petsc.distribution import broadcast, star_forest
 
 _RUN = 32  # stars that stay together in every sweep, so that their maps stream
-_DEPTH = 20  # of the tree of boxes whose leaves order the vertices
 
 
 def _phases(layout: Layout) -> tuple[np.ndarray, int]:
@@ -33,18 +33,6 @@ def _phases(layout: Layout) -> tuple[np.ndarray, int]:
     phases[border] = 0
     phases[border[(colours[owners] < mine).any(axis=1)]] = mine
     return phases[: layout.vertex_count], int(colours.max()) + 1
-
-
-def _compact_order(layout: Layout) -> np.ndarray:
-    """The owned vertices, in an order that keeps most neighbours within a cache of each other."""
-    if (layout.dim == 2 and layout.is_refined) or not layout.vertex_count:
-        return np.arange(layout.vertex_count)  # a front of Firedrake's own numbering fits
-    points = layout.coordinates[: layout.vertex_count]
-    points = (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1)
-    boxes = (points * (2**_DEPTH - 1)).astype(np.int64)
-    digits = 1 << np.arange(layout.dim)
-    morton = sum((boxes >> bit & 1) @ digits << layout.dim * bit for bit in range(_DEPTH))
-    return np.argsort(morton, kind="stable")
 
 
 def _from_writers(layout: Layout, written: np.ndarray) -> PETSc.SF:
@@ -73,7 +61,10 @@ class SweepOrder:
 
     def __init__(self, layout: Layout) -> None:
         phases, self._phase_count = _phases(layout)
-        order = _compact_order(layout)
+        if layout.dim == 2 and layout.is_refined:
+            order = np.arange(layout.vertex_count)  # a front of Firedrake's numbering fits a cache
+        else:
+            order = compact_order(layout.coordinates[: layout.vertex_count])
         self.centres = order[np.argsort(phases[order] > 0, kind="stable")]
         self._phases = phases[self.centres]
         self._vertices, self._local_count = layout.vertices, len(layout.coordinates)

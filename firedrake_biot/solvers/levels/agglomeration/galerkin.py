@@ -16,6 +16,7 @@ from firedrake_biot.solvers.levels.agglomeration.coarsening import CellMaterials
 from firedrake_biot.solvers.levels.agglomeration.prolongation import Prolongation
 from firedrake_biot.solvers.levels.agglomeration.topology import Topology, mesh_topology
 from firedrake_biot.solvers.operator.cellwise import CondensedOperator
+from firedrake_biot.solvers.operator.compact import compact_order
 from firedrake_biot.solvers.operator.cycle_level import LocalShift
 from firedrake_biot.solvers.operator.sparse_level import SparseOperator
 
@@ -210,4 +211,5 @@ def _owned_patches(level: Topology) -> csr_array:
     patches = level.patches + table(rows, nodes.dofs[rows, components], level.patches.shape)
     patches = nodes.shared.sum_rows(patches, unknowns)
     patches.sort_indices()
-    return patches[np.diff(patches.indptr) > 0]
+    order = compact_order(nodes.points[: nodes.shared.owned])
+    return patches[order[np.diff(patches.indptr)[order] > 0]]
