@@ -12,6 +12,20 @@ from firedrake_biot.solvers.petsc.distribution import Shared
 
 _RADII = {2: 2, 3: 1}  # the most edges from a node to a root: both leave about one node in eight
 _NUMBERS = 2.0**32  # a distance times this, plus a root's number, is exact in a double
+_MUCH_STIFFER = np.log(10)
+
+
+def _open_edges(nodes: Nodes) -> csr_array:
+    """For each node, the neighbours through which a root can serve it.
+
+    A surface has roots of its own, or it could not slide or bend apart from what it bounds. So has
+    soft ground beside stiff, or a soft seam could only follow its walls.
+    """
+    edges, stiffness = nodes.neighbours.copy(), nodes.stiffness[:, 1]
+    rows = row_of_entries(edges)
+    is_alike = stiffness[edges.indices] <= stiffness[rows] + _MUCH_STIFFER
+    edges.data &= is_alike & (nodes.surface_count[rows] == 0)
+    return edges + nodes.along_surfaces
 
 
 class Roots:
@@ -31,9 +45,7 @@ class Roots:
     def __init__(self, kernels: Kernels, fine: Nodes) -> None:
         self._kernels, self._fine = kernels, fine
         radius = _RADII[fine.points.shape[1]]
-        # A surface has roots of its own, or it could not slide or bend apart from what it bounds.
-        is_inside = diags_array(fine.surface_count == 0, dtype=bool)
-        sources = is_inside @ fine.neighbours + fine.along_surfaces
+        sources = _open_edges(fine)
         self._led = np.flatnonzero(fine.leaders >= 0)
         if (on_column := fine.shared.mark(self._led)).any():  # whose roots serve no other node
             others = diags_array(~on_column, dtype=bool)
