@@ -17,6 +17,23 @@ from firedrake_biot.model.spaces import REFERENCE_SIGNS, Space, coefficient_per_
 from firedrake_biot.model.values import is_zero
 
 
+def cofactors(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the barycentric gradients of some simplices times their determinants, and those.
+
+    This is several times as fast as LAPACK on each simplex.
+    """
+    edges = np.subtract(corners[:, 1:].T, corners[:, :1].T, order="C")  # by axis, edge and simplex
+    scaled = np.empty(corners.shape[::-1])
+    for i, a in np.ndindex(edges.shape[:2]):
+        if len(edges) == 2:
+            scaled[i, a + 1] = (-1) ** (i + a) * edges[i - 1, a - 1]
+        else:
+            first, second = edges[:, a - 2], edges[:, a - 1]
+            scaled[i, a + 1] = first[i - 2] * second[i - 1] - first[i - 1] * second[i - 2]
+    scaled[:, 0] = -scaled[:, 1:].sum(axis=1)
+    return scaled.T, (edges[:, 0] * scaled[:, 1]).sum(axis=0)
+
+
 class Simplices(NamedTuple):
     """The shapes of some cells, as `Cells` has them."""
 
@@ -36,8 +53,8 @@ class Cells:
         self.mesh, self.dim = mesh, mesh.geometric_dimension
         self.indices = np.arange(mesh.cell_set.size) if indices is None else indices
         self.vertices = mesh.coordinates.function_space().cell_node_list[self.indices]
-        self.corners = mesh.coordinates.dat.data_ro_with_halos[self.vertices]
-        self._determinants = np.linalg.det(self.corners[:, 1:] - self.corners[:, :1])
+        self.corners = mesh.coordinates.dat.data_ro_with_halos.take(self.vertices, axis=0)
+        _, self._determinants = cofactors(self.corners)
         self.sizes = abs(self._determinants) / factorial(self.dim)
         self._facet_nodes: dict[str, np.ndarray] = {}
 
@@ -49,7 +66,7 @@ class Cells:
     @cached_property
     def centres(self) -> np.ndarray:
         """The centroids."""
-        return self.corners.mean(axis=1)
+        return np.einsum("cvi->ci", self.corners) / (self.dim + 1)
 
     @cached_property
     def offsets(self) -> np.ndarray:
@@ -59,8 +76,8 @@ class Cells:
     @cached_property
     def gradients(self) -> np.ndarray:
         """The gradients of the barycentric coordinates."""
-        last = np.linalg.inv(self.corners[:, 1:] - self.corners[:, :1]).swapaxes(1, 2)
-        return np.concatenate([-last.sum(axis=1, keepdims=True), last], axis=1)
+        scaled, determinants = cofactors(self.corners)
+        return np.divide(scaled, determinants[:, None, None], order="C")
 
     @cached_property
     def area_vectors(self) -> np.ndarray:

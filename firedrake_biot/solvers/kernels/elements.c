@@ -26,17 +26,24 @@ INLINE double dot_product(int n, const double *x, const double *y) {
   return sum;
 }
 
-/* Add to a row some multiples of the chosen rows of a table. `width` is whole vectors, and the first `end` entries count. */
-INLINE void add_rows(int count, const double *factors, const int32_t *chosen, const double *table, int width, int end, double *row) {
-  int i = 0;
-#define ADD_VECTORS(n)                                                                                   \
-  for (; i + (n - 1) * LANES < end; i += n * LANES) {                                                    \
-    lanes sums[n];                                                                                       \
-    UNROLLED(v, n) sums[v] = ((lanes *)(row + i))[v];                                                    \
-    EACH(k, count) UNROLLED(v, n) sums[v] += factors[k] * ((const lanes *)(table + chosen[k] * width + i))[v]; \
-    UNROLLED(v, n) ((lanes *)(row + i))[v] = sums[v];                                                    \
-  }
-  ADD_VECTORS(4) ADD_VECTORS(2) ADD_VECTORS(1)
+/* Some rows of a table, each of which is `width` doubles and whole vectors. */
+typedef struct { double *table; int width, count; const int32_t *chosen; } Rows;
+
+/* A block of the next function's sums, small enough to stay in registers. */
+INLINE void add_block(int height, int vectors, int first, int i, const double *factors, int down, int along, Rows terms, Rows sums) {
+#define ROW(rows, k) ((lanes *)(rows.table + rows.chosen[k] * rows.width + i))
+  lanes block[4][4] = {0};
+  EACH(k, terms.count) UNROLLED(r, height) UNROLLED(v, vectors) block[r][v] += factors[(first + r) * down + k * along] * ROW(terms, k)[v];
+  UNROLLED(r, height) UNROLLED(v, vectors) ROW(sums, first + r)[v] += block[r][v];
+}
+
+/* Add a matrix times `terms` to the first `end` entries of `sums`. Its entries are `down` apart in a column, and `along` in a row. */
+static void add_product(const double *factors, int down, int along, Rows terms, Rows sums, int end) {
+  int first = 0, i;
+#define BLOCKS(height, vectors) \
+  for (; i + (vectors - 1) * LANES < end; i += vectors * LANES) add_block(height, vectors, first, i, factors, down, along, terms, sums);
+  for (; i = 0, first + 4 <= sums.count; first += 4) { BLOCKS(4, 2) BLOCKS(4, 1) }
+  for (; i = 0, first < sums.count; first++) { BLOCKS(1, 4) BLOCKS(1, 1) }
 }
 
 INLINE int whole_vectors(int n) { return (n + LANES - 1) / LANES * LANES; }
@@ -56,7 +63,8 @@ static void extend_inside(const Elements *fine, const double *matrices, const in
       const int i = at[a], sign = fine->signs[first + a];
       if (i < inside) {
         EACH(b, size) if (at[b] < inside) system[at[b] * rows + i] += matrix[a * size + b];
-        add_rows(size, matrix + a * size, at, basis, width, m, loads + i * width); /* the rows inside are still zero */
+        /* The rows inside are still zero. */
+        add_product(matrix + a * size, 0, 1, (Rows){basis, width, size, at}, (Rows){loads, width, 1, at + a}, m);
       }
       if (balance == n || !sign) continue;
       if (i < inside) system[balance * rows + i] = system[i * rows + balance] = sign;
@@ -95,7 +103,7 @@ KERNEL void join_elements(const Elements *fine, const Insides *insides WHERE(ins
     EACH(j, m) coarse_place[coarse->dofs[coarse->start[a] + j]] = j;
 
     const int width = whole_vectors(m);
-    double *basis = zeros((2 * (size_t)n + 1) * width), *image = basis + n * width, *row = image + n * width;
+    double *basis = zeros((2 * (size_t)n + 4) * width), *image = basis + n * width, *row = image + n * width;
     for (int i = inside; i < n; i++) add_row(skeleton, dofs[i], coarse_place, 1, basis + i * width);
     if (inside) extend_inside(fine, matrices, cells, cell_count, shares, place, inside, m, coarse->signs + coarse->start[a], basis);
     EACH(i, inside) memcpy(insides->blocks + insides->block_start[a] + (int64_t)i * m, basis + i * width, m * sizeof(double));
@@ -112,17 +120,18 @@ KERNEL void join_elements(const Elements *fine, const Insides *insides WHERE(ins
       const double *matrix = matrices + fine->matrix_start[cells[c]];
       int32_t at[size + 1];
       EACH(i, size) at[i] = place[fine->dofs[first + i]];
-      EACH(i, size) add_rows(size, matrix + i * size, at, basis, width, m, image + at[i] * width);
+      add_product(matrix, size, 1, (Rows){basis, width, size, at}, (Rows){image, width, size, at}, m);
       if (joined_flows) EACH(i, size) EACH(j, m)
         UNROLLED(k, DIM) joined_flows[coarse->start[a] + j][k] += flows[first + i][k] * basis[at[i] * width + j];
     }
-    double *product = products + coarse->matrix_start[a], factors[n + 1];
-    EACH(j, m) {
-      int32_t chosen[n + 1], count = 0;
-      EACH(i, n) chosen[count] = i, count += (factors[count] = basis[i * width + j]) != 0;
-      memset(row, 0, width * sizeof(double));
-      add_rows(count, factors, chosen, image, width, j + 1, row);
-      EACH(i, j + 1) product[j * m + i] = product[i * m + j] = row[i];
+    double *product = products + coarse->matrix_start[a];
+    int32_t every[n + 4];
+    EACH(i, n + 4) every[i] = i;
+    for (int j = 0; j < m; j += 4) { /* the lower triangle, four rows at a time */
+      const int height = smaller(4, m - j);
+      memset(row, 0, height * width * sizeof(double));
+      add_product(basis + j, 1, width, (Rows){image, width, n, every}, (Rows){row, width, height, every}, j + height);
+      EACH(r, height) EACH(i, j + r + 1) product[(j + r) * m + i] = product[i * m + j + r] = row[r * width + i];
     }
     EACH(j, m) coarse_place[coarse->dofs[coarse->start[a] + j]] = -1;
     EACH(i, n) place[dofs[i]] = -1;

@@ -10,13 +10,20 @@ typedef struct {
 /* Also fetch the row that is due soon. */
 INLINE double row_product(const Sparse *matrix, int row, int due, const double *x) {
   const int end = matrix->start[row + 1];
-  for (int k = matrix->start[due]; k < matrix->start[due + 1]; k += 16)
-    __builtin_prefetch(matrix->column + k), __builtin_prefetch(matrix->value + k), fetch(matrix->value + k, 64);
-  lanes sums = {0};
+  const int64_t ahead = matrix->start[due] - matrix->start[row];
+  const double *value = matrix->value;
+  const int32_t *column = matrix->column;
+  lanes sums = {0}, more = {0};
   double sum = 0;
-  int k = matrix->start[row];
-  for (; k + LANES <= end; k += LANES) sums += *(const lanes *)(matrix->value + k) * GATHER(x[matrix->column[k + l]]);
-  for (; k < end; k++) sum += matrix->value[k] * x[matrix->column[k]];
+  int64_t k = matrix->start[row];
+  for (; k + 2 * LANES <= end; k += 2 * LANES) {
+    __builtin_prefetch(column + k + ahead), __builtin_prefetch(value + k + ahead);
+    sums += *(const lanes *)(value + k) * GATHER(x[column[k + l]]);
+    more += *(const lanes *)(value + k + LANES) * GATHER(x[column[k + LANES + l]]);
+  }
+  if (k + LANES <= end) sums += *(const lanes *)(value + k) * GATHER(x[column[k + l]]), k += LANES;
+  sums += more;
+  for (; k < end; k++) sum += value[k] * x[column[k]];
   UNROLLED(l, LANES) sum += sums[l];
   return sum;
 }

@@ -10,6 +10,7 @@ from firedrake.petsc import PETSc
 
 from firedrake_biot._sparse import table
 from firedrake_biot.mesh.checks import holds_whole_stars
+from firedrake_biot.model.cells import cofactors
 from firedrake_biot.model.spaces import REFERENCE_SIGNS, coefficient_per_flux, field_spaces
 from firedrake_biot.solvers.kernels import Kernels
 from firedrake_biot.solvers.operator import rings
@@ -21,17 +22,9 @@ _ASKEW = np.array([0.8191725133961645, 0.3710436067037892, 0.1497004779019703])
 
 def area_vectors(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each cell's outward normals times facet areas, and its signed volume."""
-    dim = corners.shape[-1]
-    edges = corners[:, 1:] - corners[:, :1]
-    if dim == 2:
-        cofactors = edges[:, ::-1, ::-1] * [[1, -1], [-1, 1]]
-    else:
-        cofactors = np.cross(edges[:, [1, 2, 0]], edges[:, [2, 0, 1]])
-    determinant = np.einsum("ci,ci->c", edges[:, 0], cofactors[:, 0])
-    vectors = np.empty_like(corners)
-    np.multiply(cofactors, -np.sign(determinant)[:, None, None] / (dim - 1), out=vectors[:, 1:])
-    vectors[:, 0] = -np.einsum("cfi->ci", vectors[:, 1:])
-    return vectors, determinant / factorial(dim)
+    dim, (scaled, determinants) = corners.shape[-1], cofactors(corners)
+    vectors = np.multiply(scaled, -np.sign(determinants)[:, None, None] / (dim - 1), order="C")
+    return vectors, determinants / factorial(dim)
 
 
 class Layout(Distribution):

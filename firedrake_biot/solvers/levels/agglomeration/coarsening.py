@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from firedrake.petsc import PETSc
-from scipy.sparse import csr_array, diags_array, eye_array
+from scipy.sparse import csr_array, diags_array, eye_array, hstack, vstack
 
 from firedrake_biot._sparse import column_of_largest, membership, table
 from firedrake_biot.solvers.kernels import Kernels
@@ -87,12 +87,10 @@ class Coarsening:
         # A facet has the flux of the nodes' linear field, and its share of what that leaves over.
         coarse_flux = solid.total @ fine.linear_flux @ nodal
         is_between = diags_array(np.diff(shares.indptr) > 0, dtype=bool).tocsr()
-        skeletons = (
-            (eye_array(len(fine.fixed), format="csr") + is_between @ fine.linear_flux) @ nodal
-            + shares @ (to_solid - coarse_flux),
-            fluid.shares(materials.resistivity) @ to_fluid,
-        )
-        self.skeleton = self.skeleton_less_tilts = skeletons[0] + skeletons[1]
+        linear = eye_array(len(fine.fixed), format="csr") + is_between @ fine.linear_flux
+        spread = hstack([linear, shares, fluid.shares(materials.resistivity)], format="csr")
+        given = vstack([nodal, to_solid - coarse_flux, to_fluid], format="csr")
+        self.skeleton = self.skeleton_less_tilts = spread @ given
         if fine.tilts is not None:
             self.skeleton_less_tilts = self.skeleton - fine.tilts @ nodal
 
@@ -100,7 +98,11 @@ class Coarsening:
             replace(facets.sides, dofs=dofs[facets.sides.dofs, 0])
             for facets, dofs in ((solid, solid_dofs), (fluid, fluid_dofs))
         ]
-        elements = list(map(self._coarse_elements, fine.elements, skeletons, sides))
+        reach = nodal.astype(bool)
+        elements = [
+            _coarse_elements(self.members @ cells.incidence(len(fine.fixed)) @ reach, facets)
+            for cells, facets in zip(fine.elements, sides, strict=True)
+        ]
         part_of = (solid.total.T.tocsr() @ to_solid + fluid.total.T.tocsr() @ to_fluid).astype(bool)
         volume_by_home = table(self.groups, homes, (count, roots.shared.size), fine.volumes)
         anchors = column_of_largest(volume_by_home)
@@ -117,18 +119,19 @@ class Coarsening:
             patches=membership(roots.homes, roots.shared.size) @ (fine.patches @ part_of),
         )
 
-    def _coarse_elements(self, fine: Elements, skeleton: csr_array, sides: Sides) -> Elements:
-        touched = self.members @ fine.incidence(skeleton.shape[0]) @ skeleton.astype(bool)
-        # Adding two keeps an entry whose sign is zero, or -1, from being dropped.
-        signed = 2.0 * touched + sides.outflow(*touched.shape)
-        signed.sort_indices()
-        start, dofs = signed.indptr.astype(np.int32), signed.indices.astype(np.int32)
-        return Elements(start, dofs, (signed.data - 2).astype(np.int8))
-
     def coarse_materials(self, materials: CellMaterials) -> CellMaterials:
         """Average over each agglomerate."""
         resistivity = means_of(self.means, materials.resistivity)
         return CellMaterials(self.means @ materials.logarithms, resistivity)
+
+
+def _coarse_elements(at_nodes: csr_array, sides: Sides) -> Elements:
+    """From the table of the agglomerates and the displacements that reach them."""
+    # Adding two keeps an entry whose sign is zero from being dropped.
+    signed = 2 * at_nodes + table(sides.cells, sides.dofs, at_nodes.shape, 2 + sides.signs)
+    signed.sort_indices()
+    start, dofs = signed.indptr.astype(np.int32), signed.indices.astype(np.int32)
+    return Elements(start, dofs, (signed.data - 2).astype(np.int8))
 
 
 def _nodal_prolongation(

@@ -6,14 +6,13 @@ assembled: each rank has the part that its own cells give.
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import permutations
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse import csr_array
 
-from firedrake_biot._sparse import incidence, membership, table, table_of_rows
+from firedrake_biot._sparse import incidence, membership, row_of_entries, table, table_of_rows
 from firedrake_biot.solvers.kernels import Kernels, Record
 from firedrake_biot.solvers.levels.agglomeration.cell_shapes import CellShapes
 from firedrake_biot.solvers.levels.agglomeration.columns import Columns
@@ -170,7 +169,8 @@ def mesh_topology(layout: Layout, fixed: np.ndarray, shear: np.ndarray) -> Topol
     """Describe a mesh, given the shear modulus of each owned cell."""
     dim, count, size = layout.dim, layout.cell_count, layout.size
     vertices, signs = layout.vertices[:count], layout.signs[:count]
-    areas = area_vectors(layout.points(vertices))[0]
+    points = layout.points(vertices)
+    areas = area_vectors(points)[0]
     others = np.array([np.delete(np.arange(dim + 1), facet) for facet in range(dim + 1)])
     corners = vertices[:, others]  # of each facet
     columns = Columns(layout)
@@ -179,7 +179,7 @@ def mesh_topology(layout: Layout, fixed: np.ndarray, shear: np.ndarray) -> Topol
     tilts = None
     if layout.is_axisymmetric:
         tilts = cell_tilts(layout)
-        areas *= rings.facet_circles(layout.points(vertices))[..., None]
+        areas *= rings.facet_circles(points)[..., None]
     solid, fluid = np.split(layout.dofs[:count], [-dim - 1], axis=1)
     solid_facets = solid[:, -dim - 1 :]
 
@@ -205,7 +205,7 @@ def mesh_topology(layout: Layout, fixed: np.ndarray, shear: np.ndarray) -> Topol
         fixed=fixed,
         nodes=nodes,
         volumes=layout.measures[:count],
-        shapes=CellShapes.of_simplices(layout.points(vertices)),
+        shapes=CellShapes.of_simplices(points),
         anchors=incidence(anchors, len(nodes.points)),
         sides=(_sides(solid_facets, signs, areas, fixed), _sides(fluid, signs, areas, fixed)),
         elements=(_elements(solid, signs), _elements(fluid, signs)),
@@ -217,8 +217,9 @@ def mesh_topology(layout: Layout, fixed: np.ndarray, shear: np.ndarray) -> Topol
 
 
 def _sides(facets: np.ndarray, signs: np.ndarray, areas: np.ndarray, fixed: np.ndarray) -> Sides:
-    is_free = ~fixed[facets]
-    return Sides(np.nonzero(is_free)[0], facets[is_free], signs[is_free], areas[is_free])
+    free, sides = np.flatnonzero(~fixed[facets]), facets.shape[1]
+    areas = areas.reshape(-1, sides - 1).take(free, axis=0)
+    return Sides(free // sides, facets.take(free), signs.take(free), areas)
 
 
 def _elements(dofs: np.ndarray, signs: np.ndarray) -> Elements:
@@ -261,8 +262,11 @@ def _mesh_nodes(
         shared.combine(row, MPI.MAX)
 
     def edges(simplices: np.ndarray) -> csr_array:
-        starts, ends = np.transpose(list(permutations(range(simplices.shape[1]), 2)))
-        return table(simplices[:, starts], simplices[:, ends], (count, count))
+        holders = incidence(simplices, count)
+        pairs = holders.T.tocsr() @ holders
+        pairs.data &= pairs.indices != row_of_entries(pairs)
+        pairs.eliminate_zeros()
+        return pairs.sorted_indices()
 
     return Nodes(
         shared=shared,
