@@ -50,13 +50,13 @@ INLINE int whole_vectors(int n) { return (n + LANES - 1) / LANES * LANES; }
 
 /* Fill the first `inside` rows of `basis`, which has m columns and then padding, with the fluxes of least energy that
  * give each cell its share of the agglomerate's outflow. The last cell's share follows from the rest. */
-static void extend_inside(const Elements *fine, const double *matrices, const int32_t *cells, int count, const double *shares, const int32_t *place,
+static void extend_inside(const Elements *fine, const double **matrices, const int32_t *cells, int count, const double *shares, const int32_t *place,
                           int inside, int m, const int8_t *signs, double *basis) {
   const int n = inside + count - 1, rows = padded(n), width = whole_vectors(m);
   double *system = zeros((size_t)rows * (n + m)), *loads = zeros((size_t)n * width);
   EACH(c, count) {
     const int first = fine->start[cells[c]], size = fine->start[cells[c] + 1] - first, balance = inside + c;
-    const double *matrix = matrices + fine->matrix_start[cells[c]];
+    const double *matrix = matrices[c];
     int32_t at[size + 1];
     EACH(a, size) at[a] = place[fine->dofs[first + a]];
     EACH(a, size) {
@@ -80,9 +80,12 @@ static void extend_inside(const Elements *fine, const double *matrices, const in
 
 /* Complete the prolongation that `skeleton` gives on the nodes and between agglomerates, and form each
  * agglomerate's matrix. That is the Galerkin product, but with only `softening` times what the
- * prolongation adds to any `linear_flux` of the nodes. Any `flows`, a vector for each unknown of each cell, are summed alike. */
+ * prolongation adds to any `linear_flux` of the nodes. Any `flows`, a vector for each unknown of each cell, are summed alike.
+ * The solid's `matrices` on a mesh are large, so its `closed_form` can stand for them. */
 KERNEL void join_elements(const Elements *fine, const Insides *insides WHERE(insides.cell_count == fine.count and insides.size <= fine.size),
-                          const double *matrices LENGTH(fine.matrix_start[-1]), double *products LENGTH(insides.coarse.matrix_start[-1]),
+                          const double *matrices OPTIONAL LENGTH(fine.matrix_start[-1]),
+                          const Cells *closed_form OPTIONAL WHERE(closed_form.count >= fine.count and (fine.start[1:] - fine.start[:-1] == FLUID).all()),
+                          double *products LENGTH(insides.coarse.matrix_start[-1]) WHERE((matrices is None) != (closed_form is None)),
                           const double *shares LENGTH(fine.count), double softening,
                           const Sparse *skeleton WHERE(skeleton.row_count == fine.size and skeleton.column_count == insides.coarse.size),
                           const Sparse *linear_flux OPTIONAL WHERE(linear_flux.row_count == linear_flux.column_count == fine.size),
@@ -102,10 +105,15 @@ KERNEL void join_elements(const Elements *fine, const Insides *insides WHERE(ins
       if (place[fine->dofs[k]] < 0) dofs[place[fine->dofs[k]] = n++] = fine->dofs[k];
     EACH(j, m) coarse_place[coarse->dofs[coarse->start[a] + j]] = j;
 
+    double (*formed)[FLUID][FLUID] = closed_form ? malloc(cell_count * sizeof *formed) : NULL;
+    const double *own[cell_count + 1];
+    if (closed_form) solid_and_drag(closed_form, cell_count, cells, formed, NULL);
+    EACH(c, cell_count) own[c] = closed_form ? (double *)formed[c] : matrices + fine->matrix_start[cells[c]];
+
     const int width = whole_vectors(m);
     double *basis = zeros((2 * (size_t)n + 4) * width), *image = basis + n * width, *row = image + n * width;
     for (int i = inside; i < n; i++) add_row(skeleton, dofs[i], coarse_place, 1, basis + i * width);
-    if (inside) extend_inside(fine, matrices, cells, cell_count, shares, place, inside, m, coarse->signs + coarse->start[a], basis);
+    if (inside) extend_inside(fine, own, cells, cell_count, shares, place, inside, m, coarse->signs + coarse->start[a], basis);
     EACH(i, inside) memcpy(insides->blocks + insides->block_start[a] + (int64_t)i * m, basis + i * width, m * sizeof(double));
     if (linear_flux) EACH(i, n) if (linear_flux->start[dofs[i]] < linear_flux->start[dofs[i] + 1]) {
       memset(row, 0, width * sizeof(double));
@@ -117,10 +125,9 @@ KERNEL void join_elements(const Elements *fine, const Insides *insides WHERE(ins
 
     EACH(c, cell_count) {
       const int first = fine->start[cells[c]], size = fine->start[cells[c] + 1] - first;
-      const double *matrix = matrices + fine->matrix_start[cells[c]];
       int32_t at[size + 1];
       EACH(i, size) at[i] = place[fine->dofs[first + i]];
-      add_product(matrix, size, 1, (Rows){basis, width, size, at}, (Rows){image, width, size, at}, m);
+      add_product(own[c], size, 1, (Rows){basis, width, size, at}, (Rows){image, width, size, at}, m);
       if (joined_flows) EACH(i, size) EACH(j, m)
         UNROLLED(k, DIM) joined_flows[coarse->start[a] + j][k] += flows[first + i][k] * basis[at[i] * width + j];
     }
@@ -135,7 +142,7 @@ KERNEL void join_elements(const Elements *fine, const Insides *insides WHERE(ins
     }
     EACH(j, m) coarse_place[coarse->dofs[coarse->start[a] + j]] = -1;
     EACH(i, n) place[dofs[i]] = -1;
-    free(dofs), free(basis);
+    free(dofs), free(basis), free(formed);
   }
 }
 

@@ -128,20 +128,18 @@ KERNEL void add_diagonal(const Cells *cells, int count WHERE(count <= cells.coun
   }
 }
 
-/* The solid's block and the drag of the first `count` cells. The closed form leaves out its term in lambda. */
-KERNEL void solid_and_drag(const Cells *cells, int count WHERE(count <= cells.count),
-                           double (*solids)[FLUID][FLUID] LENGTH(count), double (*drags)[NV][NV] LENGTH(count)) {
+/* The solid's block, the drag or both, of some chosen cells or of the first. The closed form leaves out its term in lambda. */
+KERNEL void solid_and_drag(const Cells *cells, int count WHERE(count <= cells.count), const int32_t *chosen OPTIONAL LENGTH(count) BELOW(cells.count),
+                           double (*solids)[FLUID][FLUID] OPTIONAL LENGTH(count), double (*drags)[NV][NV] OPTIONAL LENGTH(count)) {
   for (int first = 0; first < count; first += LANES) {
     Batch batch;
-    load_batch(cells, NULL, first, count, &batch);
+    load_batch(cells, chosen, first, count, &batch);
     if (!batch.is_stored) batch.closed.lame = (lanes){0};
-    EACH(k, FLUID) {
+    for (int k = solids ? 0 : SOLID; k < FLUID; k++) {
       lanes column[NDOF];
       probe(&batch, k, column);
-      EACH(l, batch.count) {
-        EACH(j, FLUID) solids[first + l][k][j] = column[j][l];
-        if (k >= SOLID) EACH(f, NV) drags[first + l][k - SOLID][f] = column[FLUID + f][l];
-      }
+      if (solids) EACH(l, batch.count) UNROLLED(j, FLUID) solids[first + l][k][j] = column[j][l];
+      if (drags && k >= SOLID) EACH(l, batch.count) EACH(f, NV) drags[first + l][k - SOLID][f] = column[FLUID + f][l];
     }
   }
 }

@@ -7,6 +7,7 @@ from mpi4py import MPI
 from scipy.sparse import csr_array
 
 from firedrake_biot._sparse import incidence
+from firedrake_biot.solvers.kernels import Record
 from firedrake_biot.solvers.levels.solid_fluxes import cell_tilts, outflows
 from firedrake_biot.solvers.operator.cellwise import CondensedOperator
 
@@ -19,14 +20,14 @@ class CellTerms(NamedTuple):
     bulk, alpha
         The energy, and the volume of fluid, that go with a unit of the solid's outflow.
     shears
-        The solid's matrix without that energy.
+        The solid's matrix without that energy, or the `Cells` whose closed form gives it.
     shearing
         The fluid that the solid's unknowns take besides, as with a tensor for alpha, or None.
     """
 
     bulk: np.ndarray
     alpha: np.ndarray
-    shears: np.ndarray
+    shears: np.ndarray | Record
     drags: np.ndarray
     shearing: csr_array | None = None
 
@@ -35,11 +36,14 @@ def cell_terms(operator: CondensedOperator) -> CellTerms:
     """Return the terms of an operator, with the whole flux of each facet as its unknown."""
     layout, count, sides = operator.layout, operator.layout.cell_count, operator.layout.dim + 1
     properties, measures = operator.properties[:count], layout.measures[:count]
-    solids, drags = np.empty((count, sides**2, sides**2)), np.empty((count, sides, sides))
-    layout.kernels.solid_and_drag(cells=operator.cells, solids=solids, drags=drags)
+    drags = np.empty((count, sides, sides))
     if operator.stored is None:
-        return CellTerms(properties["lame"] / measures, properties["alpha"].copy(), solids, drags)
+        layout.kernels.solid_and_drag(cells=operator.cells, drags=drags)
+        bulk, alpha = properties["lame"] / measures, properties["alpha"].copy()
+        return CellTerms(bulk, alpha, operator.cells, drags)
 
+    solids = np.empty((count, sides**2, sides**2))
+    layout.kernels.solid_and_drag(cells=operator.cells, solids=solids, drags=drags)
     bulk, alpha, rows = np.empty(count), np.empty(count), outflows(layout, operator.fixed)
     layout.kernels.take_out_bulk(
         dofs=layout.dofs,

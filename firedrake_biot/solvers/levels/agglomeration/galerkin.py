@@ -1,5 +1,6 @@
 """All the agglomerated levels under one mesh, and their operators."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from scipy.sparse import csr_array, diags_array
 
 from firedrake_biot._sparse import table
 from firedrake_biot.mesh.entities import column_ranges
+from firedrake_biot.solvers.kernels import Record
 from firedrake_biot.solvers.levels.agglomeration.cell_flows import CellFlows
 from firedrake_biot.solvers.levels.agglomeration.cell_terms import cell_terms
 from firedrake_biot.solvers.levels.agglomeration.coarsening import CellMaterials, Coarsening
@@ -104,7 +106,8 @@ class AgglomeratedLevels:
     def set_material(self, operator: CondensedOperator) -> None:
         """Form the prolongations, and the coarse shear and drag, for a material."""
         layout, properties, cells = operator.layout, operator.properties, cell_terms(operator)
-        matrices, shearing = [cells.shears.ravel(), cells.drags.ravel()], cells.shearing
+        matrices: Sequence[np.ndarray | Record] = (cells.shears, cells.drags)
+        shearing = cells.shearing
         self._terms, self._dt, flows = [], operator.dt or 1.0, CellFlows.of_mesh(operator)
         self._bulk, self._alpha = cells.bulk, cells.alpha
         # The softer a cell is, the more of its agglomerate's change of volume it takes.
@@ -120,12 +123,12 @@ class AgglomeratedLevels:
                 coarsening, depth, matrices, shares, products, flows.integrals, joined.integrals
             )
             matrices, flows = products, joined
-            flows.soften(coarsening, depth, matrices[1])
+            flows.soften(coarsening, depth, products[1])
             assembled = [
                 level.unknowns.sum_rows(
                     elements.assemble(layout.kernels, values, level.unknowns.size)
                 )
-                for elements, values in zip(level.elements, matrices, strict=True)
+                for elements, values in zip(level.elements, products, strict=True)
             ]
             if shearing is not None:
                 shearing = coarsening.members @ shearing @ prolongation.local_rows()

@@ -5,6 +5,7 @@ its outflow. So a field with no divergence stays so, and neither a large lambda 
 does harm.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,7 @@ class Prolongation:
     depth
         How many agglomerated levels are finer.
     matrices
-        Those of the shear and of the drag in each fine cell.
+        Those of the shear and of the drag in each fine cell, as `CellTerms` has them.
     shares
         Each cell's part of its agglomerate's outflow.
     products
@@ -48,7 +49,7 @@ class Prolongation:
         self,
         coarsening: Coarsening,
         depth: int,
-        matrices: list[np.ndarray],
+        matrices: Sequence[np.ndarray | Record],
         shares: np.ndarray,
         products: list[np.ndarray],
         flows: np.ndarray,
@@ -63,10 +64,11 @@ class Prolongation:
         of_solid: dict[str, Any] = {"linear_flux": kernels.sparse(coarsening.fine_linear_flux)}
         of_fluid: dict[str, Any] = {"flows": flows, "joined_flows": joined_flows}
         for field, own in enumerate((of_solid, of_fluid)):
-            fine = coarsening.fine_elements[field]
+            fine, given = coarsening.fine_elements[field], matrices[field]
             kernels.join_elements(
                 fine=fine.record(kernels, self._fine.size),
-                matrices=matrices[field],
+                matrices=given.ravel() if isinstance(given, np.ndarray) else None,
+                closed_form=given if isinstance(given, Record) else None,
                 insides=self._insides[field],
                 products=products[field],
                 shares=shares,
