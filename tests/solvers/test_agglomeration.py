@@ -6,7 +6,7 @@ import features
 import firedrake as fd
 import numpy as np
 import pytest
-from checks import as_scipy, coefficient_difference, difference, fields, solved
+from checks import as_scipy, coefficient_difference, difference, fields, most_iterations, solved
 from ground import ROCK, SOIL, box, cell_centres, new_box, sides
 from scipy.sparse import diags_array
 
@@ -263,6 +263,18 @@ def test_a_jagged_slab_costs_few_iterations():
     bcs = footing(mesh, ground()).bcs
     plain, slab = (solved(biot.BiotProblem(mesh, each, bcs), MULTIGRID) for each in materials)
     assert slab.iterations <= 1.5 * plain.iterations
+
+
+@pytest.mark.parametrize("dim, cells, count", [(2, 32, 12), (3, 12, 18)])
+def test_a_soft_seam_has_roots_of_its_own(dim, cells, count):
+    mesh = (fd.UnitSquareMesh if dim == 2 else fd.UnitCubeMesh)(*[cells] * dim)
+    base, top = np.array([13, 18] if dim == 2 else [4, 7]) / cells
+    height = fd.SpatialCoordinate(mesh)[dim - 1]
+    stiffness = fd.conditional(fd.And(base < height, height < top), 1e6, 1e9)
+    solver = solved(footing(mesh, soil(0.4, 1e-9, youngs_modulus=stiffness)), MULTIGRID)
+    roots = preconditioner(solver)._agglomerated.coarsenings[0].coarse.nodes.points[:, -1]
+    assert np.count_nonzero((base + 1e-6 < roots) & (roots < top - 1e-6)) >= cells / 2
+    assert solver.iterations <= most_iterations(count)
 
 
 def without_hierarchy(mesh):

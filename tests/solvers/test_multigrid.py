@@ -219,6 +219,15 @@ def test_single_precision_is_chosen_only_where_it_converges_as_well(squares):
         assert solver.iterations <= exact.iterations + 1
 
 
+def test_a_long_step_in_patchy_ground_is_not_given_half_precision():
+    mesh = unit_mesh(3, 2, coarse=3)
+    x, y, z = fd.SpatialCoordinate(mesh)
+    permeability = 1e-10 * 10 ** (2.5 * fd.sin(-2.9 * x + 6.1 * y + 4.3 * z))
+    solver = solved(footing(mesh, soil(0.45, permeability, youngs_modulus=2e7)), "multigrid", 700)
+    assert finest_smoother(solver).maps.precision == "single"
+    assert solver.iterations <= most_iterations(11)  # half takes 31
+
+
 def test_parent_solves_save_iterations_where_the_fluid_moves_freely(squares):
     problem = footing(squares[3], soil(permeability=1e-4))
     solvers = [solved(problem, {"mg_parent_solves": flag}) for flag in (True, False)]

@@ -11,7 +11,8 @@ from firedrake_biot.solvers.kernels import Kernels, Record
 
 PRECISIONS = ("auto", "half", "single", "double")
 # Beyond these, rounding costs iterations: the condition of a star, and lambda / G.
-_CONDITION_LIMIT, LAME_LIMIT = 2e7, 20
+_SINGLE_LIMIT, LAME_LIMIT = 2e7, 20
+_HALF_LIMITS = {2: 3e5, 3: 2e6}  # by dimension. At ten times these, a sweep can blow up.
 # The cycle on a mesh that nobody refined gains less in an iteration, and so hides more rounding.
 _UNREFINED_SINGLE_LIMITS = {2: 1e11, 3: 1.5e10}
 CACHE_BYTES = 2**24  # maps that are larger than this stream from memory
@@ -25,9 +26,9 @@ def condition_limits(asked: str, lowest: str, dim: int, is_refined: bool) -> dic
     if asked != "auto":
         # Only stars that cannot be rounded at all exceed this.
         return {} if asked == "double" else {asked: sys.float_info.max / 2}
-    limits = {"half": _CONDITION_LIMIT} if lowest == "half" else {}
-    if lowest != "double" and not (limits and is_refined):
-        limits["single"] = _CONDITION_LIMIT if is_refined else _UNREFINED_SINGLE_LIMITS[dim]
+    limits = {"half": _HALF_LIMITS[dim]} if lowest == "half" else {}
+    if lowest != "double":
+        limits["single"] = _SINGLE_LIMIT if is_refined else _UNREFINED_SINGLE_LIMITS[dim]
     return limits
 
 
