@@ -1,7 +1,8 @@
 """Read the kernels' arguments and the records' members out of the C sources, and check values.
 
-A struct with pointers is a record. Any other is a row of a table, and has a NumPy dtype. These
-rules may follow a name. Each holds Python, in the constants and the names that come with it.
+A struct with a tag is the kernels' own. Of the others, one with pointers is a record, and one
+without is a row of a table, which has a NumPy dtype. These rules may follow a name. Each holds
+Python, in the constants and the names that come with it.
 
     OPTIONAL      It may be None, or left out.
     LENGTH(n)     The array has n rows. If n is a name that the caller left out, this sets it.

@@ -27,7 +27,7 @@ INLINE double dot_product(int n, const double *x, const double *y) {
 }
 
 /* Some rows of a table, each of which is `width` doubles and whole vectors. */
-typedef struct { double *table; int width, count; const int32_t *chosen; } Rows;
+typedef struct Rows { double *table; int width, count; const int32_t *chosen; } Rows;
 
 /* A block of the next function's sums, small enough to stay in registers. */
 INLINE void add_block(int height, int vectors, int first, int i, const double *factors, int down, int along, Rows terms, Rows sums) {
