@@ -3,10 +3,8 @@
 /* Make row k of a column zero, and add the pivot column times what it was. */
 INLINE void eliminate_one(int k, int rows, const double *restrict pivot, double *restrict column) {
   const double factor = column[k];
-  for (int i = 0; i < rows; i += LANES) {
-    const mask is_kept = LANE_NUMBERS != k - i;
-    *(lanes *)(column + i) = (lanes)(*(mask *)(column + i) & is_kept) + factor * *(const lanes *)(pivot + i);
-  }
+  for (int i = 0; i < rows; i += PADDING) UNROLLED(v, PADDING / LANES) ((lanes *)(column + i))[v] += factor * ((const lanes *)(pivot + i))[v];
+  column[k] = factor * pivot[k];
 }
 
 /* The same for the `count` pivots of TILE rows. Any other rows of those must be padding. */

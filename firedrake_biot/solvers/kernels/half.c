@@ -41,10 +41,22 @@ INLINE int64_t packed_triangle_size(int n) {
 /* Multiply TILE columns by an upper or a lower triangle, which is stored by columns and with its zeros. */
 INLINE void times_triangle(int n, const floats *triangle, int is_upper, const floats *columns, floats *result) {
   const int vectors = padded(n) / FLOAT_LANES;
+  int used[padded(n) + 1], count = 0; /* the rows of the columns that are not all zero: in a halo, few */
+  int first[vectors + 1];             /* of those, in each vector */
+  first[0] = 0;
+  EACH(v, vectors) {
+    words any = {0};
+    UNROLLED(c, TILE) any |= columns[c * vectors + v] != 0;
+    UNROLLED(l, FLOAT_LANES) {
+      used[count] = v * FLOAT_LANES + l;
+      count += any[l] != 0;
+    }
+    first[v + 1] = count;
+  }
   EACH(v, vectors) {
     floats sums[TILE] = {0};
-    for (int k = is_upper ? v * FLOAT_LANES : 0; k < (is_upper ? n : smaller(n, (v + 1) * FLOAT_LANES)); k++)
-      UNROLLED(c, TILE) sums[c] += ((const float *)(columns + c * vectors))[k] * triangle[k * vectors + v];
+    for (int k = is_upper ? first[v] : 0; k < (is_upper ? count : first[v + 1]); k++)
+      UNROLLED(c, TILE) sums[c] += ((const float *)(columns + c * vectors))[used[k]] * triangle[used[k] * vectors + v];
     UNROLLED(c, TILE) result[c * vectors + v] = sums[c];
   }
 }

@@ -125,7 +125,9 @@ class Elements:
             column=columns,
             value=values,
         )
-        return csr_array((values[: start[-1]], columns[: start[-1]], start), shape=(size, size))
+        for each in (values, columns):
+            each.resize(start[-1], refcheck=False)  # in place, for SciPy would copy a short slice
+        return csr_array((values, columns, start), shape=(size, size))
 
 
 @dataclass(frozen=True)
