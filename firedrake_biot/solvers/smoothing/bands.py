@@ -8,19 +8,12 @@ from firedrake_biot.solvers.kernels import Kernels, Record
 
 
 class BandFactors:
-    """The Cholesky factors of the sets of the kernels' record `Bands`.
+    """The Cholesky factors of the sets of the kernels' record `Bands`."""
 
-    With `is_dense`, each takes a whole triangle, which spares a pass over the matrix.
-    """
-
-    def __init__(self, kernels: Kernels, bands: Record, is_dense: bool = False) -> None:
+    def __init__(self, kernels: Kernels, bands: Record) -> None:
         self._kernels, self.bands = kernels, bands
-        if is_dense:
-            firsts = np.repeat(bands.start[:-1], np.diff(bands.start))
-            lengths = np.arange(len(firsts)) - firsts + 1
-        else:
-            lengths = np.empty(len(bands.dofs), np.int32)
-            kernels.measure_bands(bands=bands, lengths=lengths)
+        lengths = np.empty(len(bands.dofs), np.int32)
+        kernels.measure_bands(bands=bands, lengths=lengths)
         row_start = np.append(0, np.cumsum(lengths, dtype=np.int64))
         values = np.empty(row_start[-1])
         self.nbytes = values.nbytes

@@ -67,7 +67,7 @@ class PatchSweeps:
         bands = operator.kernels.record(
             "Bands", size=operator.local.size, matrix=matrix, more=more, **self._sets
         )
-        return BandFactors(operator.kernels, bands, is_dense=True)
+        return BandFactors(operator.kernels, bands)
 
     @PETSc.Log.EventDecorator("BiotPatchSweep")
     def relax(self, b: PETSc.Vec, x: PETSc.Vec, sweeps: int, factor: float) -> None:
