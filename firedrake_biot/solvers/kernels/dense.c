@@ -3,7 +3,7 @@
 /* Make row k of a column zero, and add the pivot column times what it was. */
 INLINE void eliminate_one(int k, int rows, const double *restrict pivot, double *restrict column) {
   const double factor = column[k];
-  for (int i = 0; i < rows; i += PADDING) UNROLLED(v, PADDING / LANES) ((lanes *)(column + i))[v] += factor * ((const lanes *)(pivot + i))[v];
+  add_multiple(rows, factor, pivot, column);
   column[k] = factor * pivot[k];
 }
 
