@@ -1,7 +1,7 @@
 /* The isotropic linear law in closed form, applied without a matrix to LANES cells at a time.
  * A test holds it to the form of model/forms.py. */
 
-typedef struct {
+typedef struct ClosedBatch {
   lanes volume, sign[NV];
   lanes gradient[NV][DIM]; /* of the barycentric coordinates */
   lanes shear, lame, alpha, capacity, resistivity[DIM][DIM];

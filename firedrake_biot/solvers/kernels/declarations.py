@@ -181,7 +181,7 @@ class Declarations:
         for text, name in re.findall(r"typedef struct \{([^{}]*)\} (\w+);", code):
             if "*" in text:
                 self.records[name] = Signature(name, text, self)
-            elif not re.search(r"\blanes\b", text):
+            else:
                 members = Signature(name, text, self).parameters.values()
                 fields = [(each.name, each.dtype, each.shape) for each in members]
                 self.dtypes[name] = np.dtype(fields, align=True)

@@ -1,6 +1,6 @@
 /* The operator on a whole mesh, in closed form or stored. */
 
-typedef struct {
+typedef struct Batch {
   int count; /* of the cells. The last one fills the other lanes. */
   int64_t id[LANES];
   bool is_stored;

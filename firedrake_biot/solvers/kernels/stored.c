@@ -1,6 +1,6 @@
 /* Any other form, from its element matrices: how they are stored and applied. */
 
-typedef struct { lanes solid[SOLID_PAIRS], drag[FLUID_PAIRS], coupling[NDOF], capacity; } StoredBatch;
+typedef struct StoredBatch { lanes solid[SOLID_PAIRS], drag[FLUID_PAIRS], coupling[NDOF], capacity; } StoredBatch;
 
 INLINE int pair(int i, int j) { return i < j ? j * (j + 1) / 2 + i : i * (i + 1) / 2 + j; }
 
