@@ -158,10 +158,10 @@ class Facets:
         indices, sides = np.nonzero(is_tagged[facet_nodes(W)[: mesh.cell_set.size]])
         return cls(Cells(mesh, indices), sides)
 
-    def marked_in(self, cells: Cells) -> np.ndarray:
+    def marked_in(self, cells: np.ndarray) -> np.ndarray:
         """For each facet of some cells, whether it is one of these."""
-        width = cells.dim + 1
-        return np.isin(cells.indices[:, None] * width + np.arange(width), self.keys)
+        width = self.cells.dim + 1
+        return np.isin(cells[:, None] * width + np.arange(width), self.keys)
 
     def pick(self, table: np.ndarray) -> np.ndarray:
         """Choose each facet's entry from a table over `cells` and their facets."""

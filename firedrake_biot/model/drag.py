@@ -18,7 +18,6 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
-from firedrake import MeshGeometry
 from numpy.linalg import inv
 from ufl.core.expr import Expr
 
@@ -121,21 +120,26 @@ class CellDrag:
         return self._shapes[cells]
 
     def _follow_material(self) -> Coefficients:
-        mesh, material = self._medium.mesh, self._medium.arrays()
+        geometry, material = self._medium.geometry, self._medium.arrays()
         if material is not self._material:
-            flat = np.empty(0, int) if self._is_plain else _flat_cells(mesh, material.resistivity)
-            self._flat = flat if mesh.comm.allreduce(len(flat)) else None
+            flat = np.empty(0, int)
+            if not self._is_plain:
+                flat = _flat_cells(geometry, material.resistivity)
+            self._flat = flat if geometry.mesh.comm.allreduce(len(flat)) else None
             self._material = material
             self._shapes.clear()
         return material
 
 
-def _flat_cells(mesh: MeshGeometry, resistivity: np.ndarray) -> np.ndarray:
+def _flat_cells(geometry: Geometry, resistivity: np.ndarray) -> np.ndarray:
     """Return the owned cells whose drag adapts, at a small part of the cost of `adapted_shape`."""
-    dim, owned = mesh.geometric_dimension, mesh.cell_set.size
-    vertices = mesh.coordinates.function_space().cell_node_list[:owned]
-    arms = mesh.coordinates.dat.data_ro_with_halos.T.take(vertices.T, axis=1)
-    arms -= arms.mean(axis=1, keepdims=True)
+    mesh, dim, owned = geometry.mesh, geometry.dim, geometry.mesh.cell_set.size
+    if geometry.is_axisymmetric:
+        arms = geometry.cells().flow.offsets.T
+    else:
+        vertices = mesh.coordinates.function_space().cell_node_list[:owned]
+        arms = mesh.coordinates.dat.data_ro_with_halos.T.take(vertices.T, axis=1)
+        arms -= arms.mean(axis=1, keepdims=True)
     # The flatness is the trace of this matrix times that of its inverse, over dim squared.
     spread = np.einsum("ivc,jvc->ijc", arms, arms)
     shape = np.einsum("ijc,jkc->ikc", np.moveaxis(resistivity[:owned], 0, 2).copy(), spread)

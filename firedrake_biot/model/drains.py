@@ -102,7 +102,7 @@ class Drains:
         ]
         self.facets = body.wet_facets(self.tags)
         self.cells = geometry.cells(np.unique(self.facets.cells.indices))
-        self._drained = self.facets.marked_in(self.cells)
+        self._drained = self.facets.marked_in(self.cells.indices)
         self._coupling = own(Function(TensorFunctionSpace(mesh, "DG", 0, shape=(width, width))))
         self._load = own(Function(VectorFunctionSpace(mesh, "DG", 0, dim=width)))
         self.fields = self._coupling, self._load

@@ -1,7 +1,7 @@
 """Materials laid out on a mesh: one value of each property in each cell."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,7 +15,7 @@ from firedrake_biot._compat import with_connected_halo
 from firedrake_biot.errors import InputError
 from firedrake_biot.mesh.arrays import space_of_shape
 from firedrake_biot.mesh.tags import cell_tags
-from firedrake_biot.model.cells import Cells, largest_at_vertices
+from firedrake_biot.model.cells import largest_at_vertices
 from firedrake_biot.model.geometry import Geometry, resized
 from firedrake_biot.model.law import Coefficients, Moduli, isotropic_stiffness, voigt_stress
 from firedrake_biot.model.material import PROPERTIES, Material
@@ -136,12 +136,12 @@ class Medium:
             self.mesh, self.is_porous[: self.mesh.cell_set.size] if self.has_solid else None
         )
 
-    def porous_cells_around(self, cells: np.ndarray) -> Cells:
+    def porous_cells_around(self, cells: np.ndarray) -> np.ndarray:
         """The owned cells with pores that share a vertex with any of some cells, of any rank."""
         vertices = self.mesh.coordinates.cell_node_map().values
         is_marked = largest_at_vertices(self.mesh, vertices[cells], 1) > 0
-        around = np.unique(np.flatnonzero(is_marked[vertices]) // vertices.shape[1])
-        return self.geometry.cells(around[self.is_porous[around]])
+        touches = reduce(np.logical_or, is_marked[vertices].T)
+        return np.flatnonzero(touches & self.is_porous[: len(vertices)])
 
     def stress(self, strain: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The effective stress that a 3 x 3 strain gives in each of some cells."""

@@ -7,6 +7,7 @@ from ground import ROCK, SOIL, assert_close, box, cell_centres
 
 import firedrake_biot as biot
 from benchmarks.sample_meshes import unstructured_mesh
+from firedrake_biot.model.drag import adapted_shape
 
 AXIS, WALL, BASE, TOP = 1, 2, 3, 4
 
@@ -143,6 +144,17 @@ def test_barron():
     bcs = [biot.Roller((AXIS, WALL, BASE)), plate, biot.Pressure(0, AXIS)]
     times = np.array([0.2, 1]) / exact.consolidation_coefficient
     assert_follows(solver_of(mesh, SOIL, bcs), exact, times, [(0.2, 5), (1, 2)])
+
+
+def test_rings_can_be_flat_where_their_sections_are_not():
+    mesh = rings(np.linspace(0, 1, 9), np.linspace(0, 1, 21))
+    bcs = [biot.Roller((BASE, WALL)), biot.NormalTraction(-1, TOP), biot.Pressure(0, TOP)]
+    problem = solver_of(mesh, SOIL, bcs).problem
+    cells, identities = problem.geometry.cells(), np.tile(np.eye(2), (320, 1, 1))
+    kept = adapted_shape(cells.flow.offsets, cells.flow.gradients, identities, identities).kept
+    assert (adapted_shape(cells.offsets, cells.gradients, identities, identities).kept == 1).all()
+    assert kept.min() < 0.5
+    assert np.array_equal(problem.cell_drag.flat_cells(), np.flatnonzero(kept < 1))
 
 
 def test_flat_rings_drain_as_a_column():

@@ -120,7 +120,7 @@ class FlowTwin:
             self.cells,
             self.shape,
             entries(self.resistivity),
-            twin.table(drains.facets.marked_in(twin.cells)),
+            twin.table(drains.facets.marked_in(twin.cells.indices)),
             entries(twin.define(Function(space), means)),
             self.weights,
             invert,

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
 from firedrake_biot.mesh.tags import Ids, boundary_tags, facet_tags
-from firedrake_biot.model.cells import Cells
 from firedrake_biot.model.conditions import FLUID
 from firedrake_biot.model.dirichlet import Tags, boundary_measure
 from firedrake_biot.model.geometry import entries
@@ -24,11 +23,10 @@ from firedrake_biot.simulation.adjoint.step_twin import StepTwin
 from firedrake_biot.simulation.adjoint.twin import as_tensor
 from firedrake_biot.simulation.constraints.supports import elastic_work
 from firedrake_biot.simulation.results.local_fields import CellDisplacement
-from firedrake_biot.simulation.results.pressures import (
-    MeanBound,
+from firedrake_biot.simulation.results.mean_pressure import MeanBound, mean_limits
+from firedrake_biot.simulation.results.point_pressure import (
     given_pressures,
     limited_pressure,
-    mean_limits,
     point_limits,
 )
 from firedrake_biot.simulation.results.reactions import reaction_matrix
@@ -59,19 +57,19 @@ class Observations:
 
     def pressure(self) -> Quantity:
         twin, unknown = self._twin, self._twin.slots.now[2]
-        if not self._flowing or (local := self._state.pressure.near_flat_cells()) is None:
+        if not self._flowing or (flat := self._state.pressure.flat_cells()) is None:
             return [Copy(unknown)]
+        local, bounds = flat.bounded(self._state.unknowns)
         cells, space, table = local.cells, twin.cell_space(()), self._mean_table
         starts = cells.indices * table.ufl_shape[0]
         is_own, is_mean = np.ones(len(unknown.dat.data_ro)), np.ones(len(starts), dtype=bool)
         is_own[cells.indices] = 0
         terms: Quantity = [Copy(unknown, is_own)]
-        for sign in (-1, 1):
-            bound = MeanBound(self._problem, local, sign)
-            is_limited = sign * local.mean_pressure > sign * bound.values
+        for bound in bounds:
+            is_limited = bound.sign * local.mean_pressure > bound.sign * bound.values
             is_mean &= ~is_limited
             rows, corners = cells.indices[is_limited], bound.reaching.argmax(axis=1)[is_limited]
-            extremes = self._extremes(bound, cells, starts)
+            extremes = self._extremes(bound)
             terms += twin.sparse(extremes, rows, cells.vertices[is_limited, corners], 1.0, space)
             terms += twin.sparse(
                 table, rows, starts[is_limited] + self._dim + 3 + corners, -1.0, space
@@ -156,17 +154,15 @@ class Observations:
     def _at_vertices(self) -> dict[int, Function]:
         return {sign: Function(FunctionSpace(self._twin.mesh, "CG", 1)) for sign in (-1, 1)}
 
-    def _extremes(self, bound: MeanBound, cells: Cells, starts: np.ndarray) -> Function:
-        """The extreme pressure at each vertex: the mean over the cells that give it."""
-        twin, field = self._twin, self._at_vertices[bound.sign]
-        space, (rows, corners) = (
-            field.function_space(),
-            np.nonzero(bound.at_corners == bound.largest),
-        )
-        vertices = cells.vertices[rows, corners]
+    def _extremes(self, bound: MeanBound) -> Function:
+        """The extreme pressure at each vertex: the mean over the offers that give it."""
+        twin, field, offers = self._twin, self._at_vertices[bound.sign], bound.offers
+        rows, corners = np.nonzero(bound.sign * offers.at_corners == bound.largest[offers.vertices])
+        space, vertices = field.function_space(), offers.vertices[rows, corners]
         counts = twin.scratch.summed(space, np.bincount(vertices, minlength=space.dof_count))
         shares = 1 / twin.scratch.with_halo(space, counts)[vertices]
-        columns = starts[rows] + [1 + bound.offers.argmax(axis=1)[rows], self._dim + 3 + corners]
+        starts = offers.cells[rows] * self._mean_table.ufl_shape[0]
+        columns = starts + [1 + offers.limits[rows], self._dim + 3 + corners]
         return twin.define(field, twin.sparse(self._mean_table, vertices, columns, shares, space))
 
     @cached_property
@@ -204,7 +200,7 @@ class Observations:
             self._point_table,
             wet.mean(state.local(wet.cells).pressure_at(wet.point)),
         )
-        around = state.local(problem.medium.porous_cells_around(wet.cells.indices))
+        around = state.around(wet)
         width = table.ufl_shape[0]
         if (limited := limited_pressure(problem, wet, around, unlimited)) == unlimited:
             return twin.sparse(table, 0, wet.cells.indices * width, 1 / wet.count)

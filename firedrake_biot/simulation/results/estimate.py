@@ -70,7 +70,7 @@ def _thin_layers(state: State, local: LocalFields, pressure: np.ndarray) -> np.n
     so it is at most about sqrt(c t) thick.
     """
     problem, cells, time = state.problem, local.cells, state.moment.time
-    on_rim = state.plans.cuts | problem.geometry.facets("on_boundary").marked_in(cells)
+    on_rim = state.plans.cuts | problem.geometry.facets("on_boundary").marked_in(cells.indices)
     is_wet = problem.medium.is_porous[cells.indices, None]
     rows, sides = np.nonzero(on_rim & is_wet & (local.outflows != 0))
     recovered = (pressure[rows].sum(axis=1) - pressure[rows, sides]) / cells.dim

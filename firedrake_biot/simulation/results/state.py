@@ -20,7 +20,8 @@ from firedrake_biot.model.spaces import FIELDS, field_spaces, interpolate_displa
 from firedrake_biot.model.values import Value, as_data, expire_halos, functions_in
 from firedrake_biot.simulation.results.kept_stress import KeptStress
 from firedrake_biot.simulation.results.local_fields import Excess, LocalFields
-from firedrake_biot.simulation.results.pressures import ShownPressure, limited_pressure
+from firedrake_biot.simulation.results.mean_pressure import ShownPressure
+from firedrake_biot.simulation.results.point_pressure import limited_pressure
 from firedrake_biot.simulation.results.recovery import Plan, Plans, Recovered
 from firedrake_biot.simulation.results.response import Memory, Response
 
@@ -138,6 +139,11 @@ class State:
         self.refresh()
         return self._local(cells or self.problem.geometry.cells())
 
+    def around(self, location: Location) -> LocalFields:
+        """The fields in the porous cells that share a vertex with those that hold a point."""
+        indices = self.problem.medium.porous_cells_around(location.cells.indices)
+        return self.local(self.problem.geometry.cells(indices))
+
     def _local(self, cells: Cells) -> LocalFields:
         kept = None if self.kept is None else self.kept.means
         return LocalFields(
@@ -172,7 +178,7 @@ class State:
         weights = location.cells.barycentric(point)
         if (wet := location.among(is_porous) if self.problem.medium.has_solid else location).count:
             fluid = local if wet is location else self.local(wet.cells)
-            around = self.local(self.problem.medium.porous_cells_around(wet.cells.indices))
+            around = self.around(wet)
             pressure = limited_pressure(
                 self.problem, wet, around, wet.mean(fluid.pressure_at(point))
             )
