@@ -45,6 +45,13 @@ def row_of_entries(matrix: csr_array) -> np.ndarray:
     return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
 
 
+def first_rows(matrix: csr_array, count: int, shape: tuple[int, int] | None = None) -> csr_array:
+    """Return some rows without copying them, and then empty ones up to any larger `shape`."""
+    shape, end = shape or (count, matrix.shape[1]), matrix.indptr[count]
+    starts = np.pad(matrix.indptr[: count + 1], (0, shape[0] - count), "edge")
+    return csr_array((matrix.data[:end], matrix.indices[:end], starts), shape=shape)
+
+
 def renumbered(matrix: csr_array, columns: np.ndarray, count: int) -> csr_array:
     """Return a matrix of `count` columns, in which column j has become `columns[j]`."""
     indices = columns.astype(np.int32 if count < 2**31 else np.int64)[matrix.indices]

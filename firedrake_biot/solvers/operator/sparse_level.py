@@ -4,8 +4,9 @@ from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array, diags_array, vstack
 
+from firedrake_biot._sparse import first_rows, membership
 from firedrake_biot.solvers.kernels import Kernels
 from firedrake_biot.solvers.petsc.distribution import Distribution, Shared
 
@@ -15,9 +16,12 @@ class SparseOperator:
 
     Parameters
     ----------
-    terms, patches
-        The rows that this rank owns, with global numbers as their columns. The matrix is the sum of
-        two terms. They stay apart, since the large one outlives a change of dt.
+    terms
+        The matrix is the sum of these two, in the rows that this rank owns. The first is large and
+        outlives a change of dt, so it is never copied: its columns are positions of the `unknowns`.
+        Those of the second are global numbers.
+    patches
+        The global numbers of the unknowns in each.
     demands, capacity
         The fluid that the local `unknowns` take from each cell, and that a unit pressure puts in.
     lame_ratio, is_singular
@@ -46,15 +50,27 @@ class SparseOperator:
         self.kernels, self.comm, self.owned = kernels, unknowns.comm, unknowns.owned
         self._unknowns, self._demands, self.capacity = unknowns, demands, capacity
         self.lame_ratio, self.is_singular = lame_ratio, is_singular
-        self.entries = self.comm.allreduce(sum(rows.nnz for rows in terms))
-        whole = list(terms)
+        large, small = terms
+        self.entries = self.comm.allreduce(int(large.indptr[self.owned]) + small.nnz)
+        ghosts = unknowns.numbers[self.owned :]  # first, so that they keep their positions
         if self.comm.size > 1:
-            written = Shared(self.comm, self.owned, patches.indices)
-            others = written.numbers[self.owned :]
-            whole = [vstack([rows, written.fetch(others, rows)], format="csr") for rows in terms]
-        self.local = Shared(self.comm, self.owned, patches.indices, *(e.indices for e in whole))
-        self.terms, self.patches = list(map(self._localised, whole)), self._localised(patches)
+            written = Shared(self.comm, self.owned, ghosts, patches.indices)
+            small = vstack([small, self._ghost_rows(written, large, small, patches)], format="csr")
+        self.local = Shared(self.comm, self.owned, ghosts, patches.indices, small.indices)
+        small, self.patches = self._localised(small), self._localised(patches)
+        self.terms = [first_rows(large, self.owned, small.shape), small]
         self.records = list(map(kernels.sparse, self.terms))
+
+    def _ghost_rows(
+        self, written: Shared, large: csr_array, small: csr_array, patches: csr_array
+    ) -> csr_array:
+        """The whole rows of those ghosts that are in a patch here. The others stay empty."""
+        ghosts, owned = written.numbers[self.owned :], self.owned
+        wanted = np.flatnonzero(np.isin(ghosts, patches.indices))
+        is_wanted = diags_array(written.mark(owned + wanted)[:owned], dtype=bool).tocsr()
+        offered = self._unknowns.in_numbers(is_wanted @ first_rows(large, owned))
+        rows = written.fetch(ghosts[wanted], offered + is_wanted @ small)
+        return membership(wanted, len(ghosts)) @ rows
 
     def _localised(self, rows: csr_array) -> csr_array:
         structure = (rows.data, self.local.positions(rows.indices), rows.indptr)

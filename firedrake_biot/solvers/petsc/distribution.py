@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse import csr_array, vstack
 
-from firedrake_biot._sparse import membership, renumbered
+from firedrake_biot._sparse import first_rows, membership, renumbered
 
 Rows = TypeVar("Rows", np.ndarray, csr_array)
 _UNITS = {"d": MPI.DOUBLE, "f": MPI.FLOAT}
@@ -158,13 +158,20 @@ class Distribution:
         """
         if self.comm.size == 1:
             return local.tocsr()
-        columns = columns or self
-        local = renumbered(local.tocsr(), columns.numbers, columns.starts[-1])
+        columns, local = columns or self, local.tocsr()
+        return columns.in_numbers(first_rows(local, self.owned)) + self.received(local, columns)
+
+    def received(self, local: csr_array, columns: "Distribution") -> csr_array:
+        """The part of `sum_rows` that comes from the other ranks."""
         order, rows = self._by_owner(self.numbers[self.owned :])
         parts = np.split(self.owned + order, np.cumsum([len(each) for each in rows[:-1]]))
-        received = vstack(self.comm.alltoall([local[part] for part in parts]), "csr")
+        received = self.comm.alltoall([columns.in_numbers(local[part]) for part in parts])
         targets = membership(np.concatenate(self.comm.alltoall(rows)), self.owned)
-        return local[: self.owned] + targets @ received
+        return (targets @ vstack(received, "csr")).tocsr()
+
+    def in_numbers(self, rows: csr_array) -> csr_array:
+        """Turn the columns of some rows from local positions into global numbers."""
+        return renumbered(rows, self.numbers, self.starts[-1])
 
     def _by_owner(self, numbers: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         """The order that sorts some global numbers, and each owner's positions for them."""

@@ -36,13 +36,17 @@ def _materials(operator: CondensedOperator) -> CellMaterials:
 
 @dataclass(frozen=True)
 class _Terms:
-    """The parts of a level's operator that dt does not change, but for a factor on the flow."""
+    """The parts of a level's operator that dt does not change, but for a factor on the flow.
+
+    The `shear` is large, and so stays as the rank's own cells give it. `others_shear` is the rest.
+    """
 
     prolongation: Prolongation
     shares: np.ndarray
     drainage: np.ndarray
     shearing: csr_array | None
     shear: csr_array
+    others_shear: csr_array
     drag: csr_array
 
 
@@ -124,12 +128,12 @@ class AgglomeratedLevels:
             )
             matrices, flows = products, joined
             flows.soften(coarsening, depth, products[1])
-            assembled = [
-                level.unknowns.sum_rows(
-                    elements.assemble(layout.kernels, values, level.unknowns.size)
-                )
+            shear, drag = (
+                elements.assemble(layout.kernels, values, level.unknowns.size)
                 for elements, values in zip(level.elements, products, strict=True)
-            ]
+            )
+            others_shear = level.unknowns.received(shear, level.unknowns)
+            assembled = shear, others_shear, level.unknowns.sum_rows(drag)
             if shearing is not None:
                 shearing = coarsening.members @ shearing @ prolongation.local_rows()
             self._terms.append(
@@ -181,12 +185,14 @@ class AgglomeratedLevels:
             held = np.flatnonzero(level.fixed[: unknowns.owned])
             dilation += table(held, held, dilation.shape)
             rows = unknowns.sum_rows(dilation) + self._dt / (dt or 1.0) * terms.drag
+            if unknowns.comm.size > 1:
+                rows += terms.others_shear
             if extra is not None:
                 extra = extra.ptap(terms.prolongation.assemble())
                 rows += csr_array(extra.getValuesCSR()[::-1], shape=rows.shape)
             if is_singular:
                 first = unknowns.starts[unknowns.comm.rank]
-                diagonal = terms.shear.diagonal(first) + rows.diagonal(first)
+                diagonal = terms.shear.diagonal()[: unknowns.owned] + rows.diagonal(first)
                 rows += diags_array(1e-12 * diagonal, offsets=first, shape=rows.shape)
             operators.append(
                 SparseOperator(

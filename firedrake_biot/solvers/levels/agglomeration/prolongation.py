@@ -12,7 +12,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
-from firedrake_biot._sparse import membership, row_of_entries
+from firedrake_biot._sparse import first_rows, membership, row_of_entries
 from firedrake_biot.solvers.kernels import Record
 from firedrake_biot.solvers.levels.agglomeration.coarsening import Coarsening
 from firedrake_biot.solvers.operator.cycle_level import CycleLevel
@@ -57,9 +57,8 @@ class Prolongation:
     ) -> None:
         self._coarsening, self._kernels = coarsening, coarsening.kernels
         self._fine, self._coarse = coarsening.fine_unknowns, coarsening.coarse.unknowns
-        self._skeleton, kernels = coarsening.skeleton_less_tilts, coarsening.kernels
-        if self._fine.size > self._fine.owned:  # a slice is a copy
-            self._skeleton = self._skeleton[: self._fine.owned]
+        self._skeleton = first_rows(coarsening.skeleton_less_tilts, self._fine.owned)
+        kernels = coarsening.kernels
         self._insides = [self._empty_insides(field) for field in range(2)]
         of_solid: dict[str, Any] = {"linear_flux": kernels.sparse(coarsening.fine_linear_flux)}
         of_fluid: dict[str, Any] = {"flows": flows, "joined_flows": joined_flows}
