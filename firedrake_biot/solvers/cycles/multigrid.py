@@ -22,7 +22,7 @@ from firedrake_biot.solvers.levels.agglomeration.galerkin import AgglomeratedLev
 from firedrake_biot.solvers.levels.agglomeration.prolongation import WithPressure
 from firedrake_biot.solvers.levels.block_sum import Blocks
 from firedrake_biot.solvers.levels.coarsest import coarsest_matrix, make_invertible, tilt_springs
-from firedrake_biot.solvers.levels.interpolation import Interpolation, inverse_inside_parents
+from firedrake_biot.solvers.levels.interpolation import Interpolation, ParentSolves
 from firedrake_biot.solvers.levels.mesh_levels import (
     add_leakage,
     coarsen_properties,
@@ -244,7 +244,9 @@ class MultigridPC(MultigridBase):
         every: list[SparseOperator | CondensedOperator] = [*sparse, *operators]
         self._cycle_levels = levels = list(map(CycleLevel, every, plans, shifts))
         corrections = self._agglomerated_corrections(levels)
-        corrections += map(self._correction, operators[1:], self._transfers, self._prolongations)
+        corrections += map(
+            self._correction, operators, operators[1:], self._transfers, self._prolongations
+        )
         # In 3D a second visit to the first agglomerated level costs more than it gains.
         visited_once = self._dim == 3 and not is_nearly_incompressible(operator)
         with Options(pc).defaulted("mg_levels_sweep_precision", self._precision):
@@ -287,11 +289,15 @@ class MultigridPC(MultigridBase):
         ]
 
     def _correction(
-        self, fine: CondensedOperator, transfer: Transfer, prolongation: list[Blocks]
+        self,
+        coarse: CondensedOperator,
+        fine: CondensedOperator,
+        transfer: Transfer,
+        prolongation: list[Blocks],
     ) -> PETSc.Mat:
         solves = self._solves_parents and fine.dt > 0
-        inverse = inverse_inside_parents(fine, transfer) if solves else None
-        return Interpolation(transfer, prolongation, inverse).matrix()
+        parents = ParentSolves(coarse, fine, transfer) if solves else None
+        return Interpolation(transfer, prolongation, parents).matrix()
 
     def _coarsen_extra(self, operator: BiotOperator) -> list[PETSc.Mat | None]:
         """Return each level's matrix of any extra terms, but for those of the pressure."""

@@ -37,5 +37,6 @@ INLINE void add_blocks_of(const Blocks *blocks, int height, int width, const dou
 /* y += blocks times x. The shapes of a cycle's transfers get unrolled loops of their own. */
 KERNEL void add_blocks(const Blocks *blocks, const double *x ROOM(blocks.column_count), double *y ROOM(blocks.row_count)) {
   SHAPE(FINE_SOLID, FLUID) SHAPE(FLUID, FINE_SOLID) SHAPE(FACETS, NV) SHAPE(NV, FACETS) SHAPE(INSIDE, INSIDE)
+  SHAPE(INSIDE, 1) SHAPE(1, INSIDE)
   add_blocks_of(blocks, blocks->height, blocks->width, x, y);
 }

@@ -4,11 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from firedrake_biot.solvers.levels.block_sum import Blocks
 from firedrake_biot.solvers.levels.transfer import Transfer
 from firedrake_biot.solvers.operator.cellwise import CondensedOperator
 from firedrake_biot.solvers.petsc.shells import shell_matrix
+
+_EVEN = 1e-9  # capacities that differ by less are equal but for rounding
 
 
 @PETSc.Log.EventDecorator("BiotParents")
@@ -32,14 +35,49 @@ def inverse_inside_parents(operator: CondensedOperator, transfer: Transfer) -> B
     return Blocks(layout.kernels, facets, facets, inverses, np.arange(len(facets)))
 
 
+class ParentSolves:
+    """What a coarse correction adds to the fluxes inside each parent, between two operators.
+
+    That is their solve for the residual. And where the capacities of a parent's children differ,
+    equal shares of its demand would give them unequal pressures. So some fluid passes between them.
+    """
+
+    def __init__(self, coarse: CondensedOperator, fine: CondensedOperator, transfer: Transfer):
+        self._coarse, self._inverse = coarse, inverse_inside_parents(fine, transfer)
+        capacities = fine.capacity[transfer.children.T]
+        is_uneven = capacities.max(axis=0) > (1 + _EVEN) * capacities.min(axis=0)
+        self._passing: Blocks | None = None
+        if fine.layout.comm.allreduce(is_uneven.any(), MPI.LOR):
+            loads, fluxes = np.zeros((2, fine.layout.owned))
+            fine.condense(np.full(len(fine.capacity), 1 / len(capacities)), loads)
+            self._inverse.add_product(loads, fluxes)
+            facets, parents = transfer.inner_fluid_facets, np.arange(len(transfer.children))
+            values = fluxes[facets][:, :, None]
+            self._passing = Blocks(fine.layout.kernels, facets, parents[:, None], values, parents)
+
+    def restrict(self, residual: np.ndarray, coarse: np.ndarray) -> None:
+        """Add to a restricted residual."""
+        self._residual = residual  # PCMG leaves it alone until it adds the correction
+        if self._passing is not None:
+            pressure = np.zeros_like(self._coarse.capacity)
+            self._passing.transposed.add_product(residual, pressure)
+            self._coarse.condense(-self._coarse.capacity * pressure, coarse)
+
+    def prolong(self, coarse: np.ndarray, fine: np.ndarray) -> None:
+        """Add to a prolonged correction."""
+        self._inverse.add_product(self._residual, fine)
+        if self._passing is not None:
+            self._passing.add_product(self._coarse.demands(coarse), fine)
+
+
 class Interpolation:
-    """A prolongation for PCMG. With each correction it adds `inverse` times the last residual."""
+    """A prolongation for PCMG, with any `ParentSolves`."""
 
     def __init__(
-        self, transfer: Transfer, prolongation: Sequence[Blocks], inverse: Blocks | None
+        self, transfer: Transfer, prolongation: Sequence[Blocks], parents: ParentSolves | None
     ) -> None:
         self._coarse, self._fine = transfer.coarse, transfer.fine
-        self._prolongation, self._inverse = prolongation, inverse
+        self._prolongation, self._parents = prolongation, parents
 
     def matrix(self) -> PETSc.Mat:
         """Wrap this as a PETSc matrix."""
@@ -47,11 +85,12 @@ class Interpolation:
 
     @PETSc.Log.EventDecorator("BiotRestrict")
     def multTranspose(self, mat: PETSc.Mat, residual: PETSc.Vec, coarse: PETSc.Vec) -> None:
-        self._residual = residual  # PCMG leaves it alone until it adds the correction
         coarse.set(0)
         with self._coarse.adding_to(coarse.array_w, self._coarse.cell_ghosts) as local:
             for blocks in self._prolongation:
                 blocks.transposed.add_product(residual.array_r, local)
+        if self._parents is not None:
+            self._parents.restrict(residual.array_r, coarse.array_w)
 
     def mult(self, mat: PETSc.Mat, coarse: PETSc.Vec, fine: PETSc.Vec) -> None:
         fine.set(0)
@@ -60,8 +99,8 @@ class Interpolation:
     def multAdd(self, mat: PETSc.Mat, coarse: PETSc.Vec, start: PETSc.Vec, fine: PETSc.Vec) -> None:
         start.copy(fine)
         self._add(coarse, fine)
-        if self._inverse is not None:
-            self._inverse.add_product(self._residual.array_r, fine.array_w)
+        if self._parents is not None:
+            self._parents.prolong(coarse.array_r, fine.array_w)
 
     @PETSc.Log.EventDecorator("BiotProlong")
     def _add(self, coarse: PETSc.Vec, fine: PETSc.Vec) -> None:
