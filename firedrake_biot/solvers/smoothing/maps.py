@@ -102,6 +102,8 @@ class Maps:
         How many maps there are.
     precision, dtype
         The precision in force, which is never "auto", and the type of the solution in a sweep.
+    condition
+        The largest of this rank's sets.
     """
 
     def __init__(self, sets: Neighbourhoods, models: np.ndarray, model_of: np.ndarray) -> None:
@@ -146,8 +148,10 @@ class Maps:
         )
         work = _aligned(sets.record.most_rows * sets.record.most_dofs, np.float64)
         build = kernels.build_maps
-        condition = build(maps=self._maps, chosen=self._models, limit=limit, work=work, **operator)
-        return condition <= limit
+        self.condition = build(
+            maps=self._maps, chosen=self._models, limit=limit, work=work, **operator
+        )
+        return self.condition <= limit
 
     @property
     def nbytes(self) -> int:

@@ -6,6 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from firedrake_biot.errors import InputError
 from firedrake_biot.solvers.operator.cellwise import CondensedOperator
@@ -19,8 +20,13 @@ from firedrake_biot.solvers.smoothing.patches import PatchSweeps
 from firedrake_biot.solvers.smoothing.stars import StarMaps, Stars
 from firedrake_biot.solvers.smoothing.sweep_order import SweepOrder
 
+_Local = tuple[np.ndarray | None, np.ndarray]  # a right-hand side and a solution, with ghosts
+
 # The order and the numbering of stars outlive a change of material or dt. A layout has one solver.
 _STARS: WeakKeyDictionary[Layout, tuple[SweepOrder, Stars]] = WeakKeyDictionary()
+# Rounding a smooth flow leaves noise in its divergence, which the pressure magnifies. Where a star's
+# condition exceeds these, sweeps take the true residual first, and round only their own change.
+_CHANGE_LIMITS = {"half": 1e3, "single": 3e4, "double": np.inf}
 
 
 class SweepKSP:
@@ -98,6 +104,8 @@ class SweepKSP:
             self.lines = line_solves(operator, self._stretch, self._limit, self._use_bands, prefix)
         self._every = self._lines_every or level.plan.lines_every
         self._rhs_state: tuple[int, int] | None = None
+        condition = layout.comm.allreduce(self.maps.condition, MPI.MAX)
+        self._sweeps_change = not level.shift and condition > _CHANGE_LIMITS[self.maps.precision]
         self._x = np.zeros(layout.size, self.maps.dtype)
 
     @PETSc.Log.EventDecorator("BiotSweep")
@@ -116,31 +124,42 @@ class SweepKSP:
                 self._relax(rhs, solution, sweeps)
 
     def _relax(self, b: PETSc.Vec, x: PETSc.Vec, sweeps: int) -> None:
-        layout, is_additive = self._layout, self._type == "additive"
-        is_new = (b.id, b.stateGet()) != self._rhs_state
+        is_additive = self._type == "additive"
         together = 1 if is_additive else self._every if self.lines else max(sweeps, 1)
+        lend = self._local_change if self._sweeps_change else self._local_solution
         for index in range(0, sweeps, together):
-            renews = is_new and index == 0
-            rhs = layout.with_ghosts(b.array_r, layout.star_ghosts) if renews else None
-            with self._local(x.array_w) as local:
+            with lend(b, x) as (rhs, local):
                 if is_additive:
                     self._add(rhs, local, self._dampings[index % len(self._dampings)])
                 else:
                     self._multiply(rhs, local, min(together, sweeps - index))
-            self._rhs_state = (b.id, b.stateGet())
             for colour in self.lines:
                 colour.relax(b, x)
 
     @contextmanager
-    def _local(self, owned: np.ndarray) -> Iterator[np.ndarray]:
-        """Lend a solution with its ghosts, in the precision of the maps."""
-        if self._layout.comm.size == 1 and owned.dtype == self._x.dtype:
-            yield owned
-            return
-        self._x[: len(owned)] = owned
-        self._layout.star_ghosts.fill(self._x)
-        yield self._x
-        owned[:] = self._x[: len(owned)]
+    def _local_solution(self, b: PETSc.Vec, x: PETSc.Vec) -> Iterator[_Local]:
+        """Lend a right-hand side if it is new, and a solution in the precision of the maps."""
+        layout, owned = self._layout, x.array_w
+        is_new = (b.id, b.stateGet()) != self._rhs_state
+        rhs = layout.with_ghosts(b.array_r, layout.star_ghosts) if is_new else None
+        if layout.comm.size == 1 and owned.dtype == self._x.dtype:
+            yield rhs, owned
+        else:
+            self._x[: len(owned)] = owned
+            layout.star_ghosts.fill(self._x)
+            yield rhs, self._x
+            owned[:] = self._x[: len(owned)]
+        self._rhs_state = (b.id, b.stateGet())
+
+    @contextmanager
+    def _local_change(self, b: PETSc.Vec, x: PETSc.Vec) -> Iterator[_Local]:
+        """Lend the residual, and a zero that is then added to the solution."""
+        layout, residual = self._layout, self._layout.vectors[2]
+        self._level.operator.mult(None, x, residual)
+        residual.aypx(-1, b)
+        self._x.fill(0)
+        yield layout.with_ghosts(residual.array_r, layout.star_ghosts), self._x
+        x.array_w[:] += self._x[: layout.owned]
 
     def _multiply(self, rhs: np.ndarray | None, x: np.ndarray, sweeps: int) -> None:
         relax = self.maps.relaxation(rhs, x, self._factor)
