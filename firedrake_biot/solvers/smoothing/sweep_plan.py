@@ -9,7 +9,7 @@ from firedrake_biot.solvers.operator.short_edges import has_grain
 _NEARLY_INCOMPRESSIBLE = 1000  # lambda / G, beyond which tetrahedra need more sweeps
 
 # By dimension.
-_REFINED = {2: SweepPlan(2, 1), 3: SweepPlan(4, 1)}
+_REFINED = {2: SweepPlan(2, 1), 3: SweepPlan(3, 1.35)}
 _UNREFINED = {2: SweepPlan(6, 1.3, 6, defers=False), 3: SweepPlan(3, 1.5, 4)}
 _PATCHES = {2: SweepPlan(2, 1.25), 3: SweepPlan(1, 1.25)}
 # Where no lines follow a grain, sweeps must carry the error along it. In 2D they are cheap.
