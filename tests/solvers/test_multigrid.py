@@ -16,7 +16,10 @@ from checks import (
 import firedrake_biot as biot
 from benchmarks.footing import footing, soil, unit_mesh
 from benchmarks.hard_cases import CASES
+from benchmarks.measure import material
+from firedrake_biot.solvers.krylov.weights import residual_weights
 from firedrake_biot.solvers.operator.cellwise import BiotOperator
+from firedrake_biot.solvers.operator.system import BiotSystem
 
 
 @pytest.fixture(scope="module")
@@ -235,6 +238,26 @@ def test_parent_solves_save_iterations_where_the_fluid_moves_freely(squares):
         solver.step(1.0)
     assert solvers[0].iterations <= solvers[1].iterations - 4
     assert difference(*solvers) < 1e-6
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("dim, field", [(2, 0), (2, 2), (3, 2)])
+def test_in_a_long_step_and_a_varied_material_a_cycle_magnifies_no_noise(dim, field):
+    mesh = unit_mesh(dim, 3 if dim == 2 else 2)
+    problem = footing(mesh, material(mesh, varied=True))
+    solver = solved(problem, {"mg_levels_sweep_precision": "single"}, 200)
+    matrix, _ = solver.ksp.getOperators()
+    system = BiotSystem.of(solver.ksp)
+    weights, noise = residual_weights(system, matrix), fd.Function(system.space)
+    values = noise.dat[field].data_wo
+    values[:] = np.random.default_rng(mesh.comm.rank).normal(size=values.shape)
+    with noise.dat.vec_ro as scaled:
+        residual = scaled / weights
+    residual.array_w[system.fixed_rows] = 0
+    correction = residual.duplicate()
+    solver.ksp.pc.apply(residual, correction)
+    left = ((residual - matrix * correction) * weights).norm() / (residual * weights).norm()
+    assert left < (0.2 if field == 0 else 2)
 
 
 def test_a_solve_starts_again_if_its_estimate_of_the_residual_is_false(squares, monkeypatch):

@@ -70,6 +70,21 @@ def test_the_compiled_operator_is_the_assembled_one(dim, stored, vector_width):
 
 
 @pytest.mark.parametrize("stored", [False, True], ids=["closed form", "stored"])
+def test_a_new_dt_gives_the_diagonal_of_a_new_operator(stored):
+    mesh, dt = unstructured_mesh(2, 3, seed=2), fd.Constant(0.3)
+    problem = footing(mesh, random_material(mesh, np.random.default_rng(0)))
+    Z = biot.function_space(mesh)
+    a, bcs = biot.bilinear_form(Z, problem.material, dt), biot.dirichlet_bcs(Z, problem)
+    system = BiotSystem(a, bcs, {})
+    operator_of(system, stored)
+    for step in (1e12, 1e-12, 0, 2):
+        dt.assign(step)
+        fresh = operator_of(BiotSystem(a, bcs, {}), stored)
+        np.testing.assert_allclose(system.operator().diagonal, fresh.diagonal, rtol=1e-12)
+        np.testing.assert_allclose(system.operator().flow_shares(), fresh.flow_shares(), rtol=1e-12)
+
+
+@pytest.mark.parametrize("stored", [False, True], ids=["closed form", "stored"])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_parent_solves_invert_the_operator_inside_each_coarse_cell(dim, stored, vector_width):
     mesh, rng = (

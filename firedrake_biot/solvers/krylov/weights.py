@@ -19,7 +19,7 @@ def residual_weights(system: BiotSystem, matrix: PETSc.Mat) -> PETSc.Vec:
         diagonal = system.operator().diagonal
     else:
         diagonal = schur_diagonal(matrix, system.space.dof_dset.field_ises[-1])
-    weights.array_w[:] = np.where(diagonal > 0, diagonal, 1) ** -0.5
+    weights.array_w[:] = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
     return weights
 
 

@@ -11,7 +11,7 @@ from firedrake_biot.solvers.levels.transfer import Transfer
 from firedrake_biot.solvers.operator.cellwise import CondensedOperator
 from firedrake_biot.solvers.petsc.shells import shell_matrix
 
-_EVEN = 1e-9  # capacities that differ by less are equal but for rounding
+_ROUNDING = 1e-9  # storages that differ by less are equal
 
 
 @PETSc.Log.EventDecorator("BiotParents")
@@ -35,25 +35,39 @@ def inverse_inside_parents(operator: CondensedOperator, transfer: Transfer) -> B
     return Blocks(layout.kernels, facets, facets, inverses, np.arange(len(facets)))
 
 
+def _passing_fluxes(
+    coarse: CondensedOperator, fine: CondensedOperator, transfer: Transfer, inverse: Blocks
+) -> Blocks | None:
+    """The fluxes inside each parent that even out the pressure of a unit demand, if any has to."""
+    layout, children, facets = fine.layout, transfer.children.T, transfer.inner_fluid_facets
+    storages = fine.properties["storage"][children]
+    is_uneven = storages.max(axis=0) > (1 + _ROUNDING) * storages.min(axis=0)
+    # A parent that leaks has less than its children's mean, and `add_leakage` says why.
+    own = coarse.properties["storage"][: len(facets)]
+    is_uneven &= own > (1 - _ROUNDING) * storages.mean(axis=0)
+    if not layout.comm.allreduce(is_uneven.any(), MPI.LOR):
+        return None
+    shares, volumes = np.empty_like(fine.capacity), layout.measures[children]
+    shares[children] = is_uneven * volumes / volumes.sum(axis=0)
+    loads, fluxes = np.zeros((2, layout.owned))
+    fine.condense(shares, loads)
+    inverse.add_product(loads, fluxes)
+    parents = np.arange(len(facets))
+    return Blocks(layout.kernels, facets, parents[:, None], fluxes[facets, None], parents)
+
+
 class ParentSolves:
     """What a coarse correction adds to the fluxes inside each parent, between two operators.
 
-    That is their solve for the residual. And where the capacities of a parent's children differ,
-    equal shares of its demand would give them unequal pressures. So some fluid passes between them.
+    That is their solve for the residual. And where the storage of a parent's children differs, the
+    same divergence would give them unequal pressures. So some fluid passes between them.
     """
 
-    def __init__(self, coarse: CondensedOperator, fine: CondensedOperator, transfer: Transfer):
+    def __init__(
+        self, coarse: CondensedOperator, fine: CondensedOperator, transfer: Transfer
+    ) -> None:
         self._coarse, self._inverse = coarse, inverse_inside_parents(fine, transfer)
-        capacities = fine.capacity[transfer.children.T]
-        is_uneven = capacities.max(axis=0) > (1 + _EVEN) * capacities.min(axis=0)
-        self._passing: Blocks | None = None
-        if fine.layout.comm.allreduce(is_uneven.any(), MPI.LOR):
-            loads, fluxes = np.zeros((2, fine.layout.owned))
-            fine.condense(np.full(len(fine.capacity), 1 / len(capacities)), loads)
-            self._inverse.add_product(loads, fluxes)
-            facets, parents = transfer.inner_fluid_facets, np.arange(len(transfer.children))
-            values = fluxes[facets][:, :, None]
-            self._passing = Blocks(fine.layout.kernels, facets, parents[:, None], values, parents)
+        self._passing = _passing_fluxes(coarse, fine, transfer, self._inverse)
 
     def restrict(self, residual: np.ndarray, coarse: np.ndarray) -> None:
         """Add to a restricted residual."""

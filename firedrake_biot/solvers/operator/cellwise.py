@@ -1,6 +1,7 @@
 """Biot's operator, applied cell by cell: in closed form, or from stored element matrices."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -12,6 +13,14 @@ from firedrake_biot.model.law import Coefficients
 from firedrake_biot.solvers.kernels import declarations
 from firedrake_biot.solvers.operator.element_matrices import ElementMatrices
 from firedrake_biot.solvers.operator.layout import Layout
+
+
+class Diagonal(NamedTuple):
+    """An operator's diagonal, and the two parts of each cell's entry. The `flows` grow with dt."""
+
+    entries: np.ndarray
+    rooms: np.ndarray
+    flows: np.ndarray
 
 
 def property_table(coefficients: Coefficients, dt: float) -> np.ndarray:
@@ -161,45 +170,56 @@ class BiotOperator(CellOperator):
         x[:first] = (now[:first] - before[:first]) * basis[:first]
         residual.array_w[owned:] -= self.demands(x) + self.capacity * (now[owned:] - before[owned:])
 
-    @cached_property
-    @PETSc.Log.EventDecorator("BiotDiagonal")
+    @property
     def diagonal(self) -> np.ndarray:
         """The owned diagonal of the first two blocks, then that of the Schur complement."""
+        return self._diagonal.entries
+
+    @cached_property
+    @PETSc.Log.EventDecorator("BiotDiagonal")
+    def _diagonal(self) -> Diagonal:
         layout, owned = self.layout, self.layout.owned
         local = np.zeros(layout.size)
         layout.kernels.add_diagonal(cells=self.cells, count=layout.cell_count, diagonal=local)
         layout.cell_ghosts.add(local)
-        diagonal = np.concatenate([local[:owned] * self.basis**2, self.capacity])
+        entries = np.concatenate([local[:owned] * self.basis**2, self.capacity])
         if self.extra:
-            diagonal += abs(self.extra.getDiagonal().array_r)
-        local[:owned] = self.basis**2 * reciprocal(diagonal[:owned])
+            entries += abs(self.extra.getDiagonal().array_r)
+        local[:owned] = self.basis**2 * reciprocal(entries[:owned])
         layout.cell_ghosts.fill(local)
-        cells = slice(layout.cell_count)
+        cells, ones = slice(layout.cell_count), np.ones(layout.dim + 1)
         if self.stored:
-            couplings, inverses = self.stored.couplings[cells], local[layout.dofs[cells]]
-            diagonal[owned:] += np.einsum("ck,ck,ck->c", couplings, couplings, inverses)
+            terms = self.stored.couplings[cells] ** 2 * local[layout.dofs[cells]]
+            rooms, flows = (part.sum(axis=1) for part in np.split(terms, [-len(ones)], axis=1))
         else:
-            alpha, ones = self.properties["alpha"][cells], np.ones(layout.dim + 1)
-            diagonal[owned:] += alpha**2 * (local[layout.solid_facets[cells]] @ ones)
-            diagonal[owned:] += local[layout.fluid_facets[cells]] @ ones
-        diagonal[self.fixed_rows] = 1
-        return diagonal
+            rooms = self._alphas[cells] ** 2 * (local[layout.solid_facets[cells]] @ ones)
+            flows = local[layout.fluid_facets[cells]] @ ones
+        return self._completed(entries, rooms + entries[owned:], flows)
+
+    def _completed(self, entries: np.ndarray, rooms: np.ndarray, flows: np.ndarray) -> Diagonal:
+        entries[self.layout.owned :] = rooms + flows
+        entries[self.fixed_rows] = 1
+        return Diagonal(entries, rooms, flows)
 
     def with_dt(self, dt: float) -> "BiotOperator":
         """The operator for another step, if there is no `extra`."""
-        material = self.coefficients
-        return BiotOperator(self.layout, self.fixed, material, dt, None, self.drag, self.stored)
+        layout, material = self.layout, self.coefficients
+        other = BiotOperator(layout, self.fixed, material, dt, None, self.drag, self.stored)
+        if self.dt > 0:
+            entries, rooms, flows = self._diagonal
+            entries, growth = entries.copy(), dt / self.dt
+            entries[layout.solid_count : layout.owned] *= growth
+            other._diagonal = self._completed(entries, rooms, growth * flows)
+        return other
 
     def flow_shares(self) -> np.ndarray:
         """The share of each entry of `diagonal` that grows with dt, if there is no `extra`."""
-        layout, owned, first = self.layout, self.layout.owned, self.layout.solid_count
-        self._x[first:owned] = self.basis[first:] ** 2 * reciprocal(self.diagonal[first:owned])
-        layout.cell_ghosts.fill(self._x)
-        flows = self._x[layout.fluid_facets[: layout.cell_count]] @ np.ones(layout.dim + 1)
-        shares = np.zeros(len(self.diagonal))
-        shares[first:owned] = 1
+        owned, shares = self.layout.owned, np.zeros(len(self.diagonal))
+        shares[self.layout.solid_count : owned] = 1
         # Only Darcy's law has a share of one.
-        shares[owned:] = (flows * reciprocal(self.diagonal[owned:])).clip(max=1 - 1e-15)
+        shares[owned:] = (self._diagonal.flows * reciprocal(self.diagonal[owned:])).clip(
+            max=1 - 1e-15
+        )
         shares[self.fixed_rows] = 0
         return shares
 

@@ -170,6 +170,9 @@ class BiotSystem:
             self.revision += 1
         elif self._operator is not None and dt == self._operator.dt:
             return self._operator
+        elif self._operator is not None and self.extra_form is None:
+            self._operator = self._operator.with_dt(dt)
+            return self._operator
         if self.extra_form is not None:
             self._extra = assemble(self.extra_form, bcs=self.bcs, mat_type="aij").petscmat
         self._coefficients = coefficients

@@ -24,8 +24,8 @@ _Local = tuple[np.ndarray | None, np.ndarray]  # a right-hand side and a solutio
 
 # The order and the numbering of stars outlive a change of material or dt. A layout has one solver.
 _STARS: WeakKeyDictionary[Layout, tuple[SweepOrder, Stars]] = WeakKeyDictionary()
-# Rounding a smooth flow leaves noise in its divergence, which the pressure magnifies. Where a star's
-# condition exceeds these, sweeps take the true residual first, and round only their own change.
+# Rounding a smooth flow leaves noise in its divergence, which the pressure magnifies. Above these
+# conditions of a star, sweeps take the true residual first, and round only their own change.
 _CHANGE_LIMITS = {"half": 1e3, "single": 3e4, "double": np.inf}
 
 
