@@ -135,7 +135,7 @@ def main():
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
     results = []
-    for result in measure_all(*((QUICK_SIZES, 1, 1) if options.quick else (SIZES, 2, 5))):
+    for result in measure_all(*((QUICK_SIZES, 1, 1) if options.quick else (SIZES, 2, 3))):
         results.append(result)
         (options.output / "results.json").write_text(json.dumps(results, indent=1))
     report(results)
