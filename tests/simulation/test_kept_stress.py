@@ -66,7 +66,10 @@ def block_between(walls, modulus):
     """A heavy block on a fixed base, whose sides have the conditions `walls`."""
     material = biot.Material(**ROCK | {"youngs_modulus": modulus, "density": 2, "fluid_density": 1})
     bcs = [biot.Displacement((0, 0), "base"), biot.Pressure(0, "top"), *walls]
-    return biot.BiotSolver(biot.BiotProblem(box(2), material, bcs, gravity=(0, -1)))
+    # What the default tolerance leaves of a steady state is about 1e-6 of its stress.
+    options = biot.solver_parameters("multigrid") | {"ksp_rtol": 1e-10}
+    problem = biot.BiotProblem(box(2), material, bcs, gravity=(0, -1))
+    return biot.BiotSolver(problem, solver_parameters=options)
 
 
 @pytest.mark.slow
