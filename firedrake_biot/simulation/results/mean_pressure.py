@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from firedrake import Function
 
-from firedrake_biot.model.cells import Cells, largest_at_vertices
+from firedrake_biot.model.cells import Cells, Facets, largest_at_vertices
 from firedrake_biot.model.problem import BiotProblem
 from firedrake_biot.simulation.results.local_fields import LocalFields
 
@@ -35,7 +35,7 @@ class ShownPressure:
         if flowing and (flat := self.flat_cells()) is not None:
             # Where the flow is not resolved, Darcy's law would carry a mean far beyond the bounds.
             local, (least, greatest) = flat.bounded(self._state)
-            values[flat.indices] = np.clip(local.mean_pressure, least.values, greatest.values)
+            values[local.cells.indices] = local.mean_pressure.clip(least.values, greatest.values)
         self.show(values)
 
     def show(self, values: np.ndarray) -> None:
@@ -123,11 +123,10 @@ class FlatCells:
 
     def __init__(self, problem: BiotProblem, adapted: np.ndarray) -> None:
         self._problem, self.adapted = problem, adapted
-        self.indices = adapted[problem.medium.is_porous[adapted]]
-        self._cells = problem.geometry.cells(self.indices)
-        self._around = problem.medium.porous_cells_around(self.indices)
-        rows, self._sides = np.nonzero(outlets(problem, self._around))
-        self._at_outlets = problem.geometry.cells(self._around[rows])
+        self._cells = problem.geometry.cells(adapted[problem.medium.is_porous[adapted]])
+        self._around = problem.medium.porous_cells_around(self._cells.indices)
+        rows, sides = np.nonzero(outlets(problem, self._around))
+        self._outlets = Facets(problem.geometry.cells(self._around[rows]), sides)
 
     def bounded(self, state: Function) -> tuple[LocalFields, list[MeanBound]]:
         """The fields in these cells, and the lower and the upper bound of their mean pressures."""
@@ -137,10 +136,10 @@ class FlatCells:
 
     def _offers(self, state: Function) -> Offers:
         """The pressures of the cells around, and of their outlets through which fluid flows."""
-        local = LocalFields(self._problem, self._at_outlets, state)
+        local = LocalFields(self._problem, self._outlets.cells, state)
         pressures, rises = mean_limits(local)
-        rows = np.flatnonzero(local.outflows[np.arange(len(self._sides)), self._sides])
-        limits = 1 + self._sides[rows]
+        rows = np.flatnonzero(self._outlets.pick(local.outflows))
+        limits = 1 + self._outlets.sides[rows]
         of_outlets = pressures[rows, limits, None] + rises[rows]
         of_cells = state.subfunctions[2].dat.data_ro[self._around, None] + self._rises_around(state)
         cells = np.append(self._around, local.cells.indices[rows])
