@@ -40,6 +40,7 @@ from firedrake_biot.solvers.petsc.database import Options, describe
 from firedrake_biot.solvers.petsc.shells import shell_matrix
 from firedrake_biot.solvers.smoothing.sweep import SweepKSP
 from firedrake_biot.solvers.smoothing.sweep_plan import is_nearly_incompressible, plan_sweeps
+from firedrake_biot.solvers.smoothing.terraces import Terraces
 
 
 def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
@@ -68,6 +69,9 @@ class MultigridPC(MultigridBase):
     mg_local_shift : 0.03
         On a mesh that nobody refined, the share of the drainage within each agglomerate that the
         smoother above it takes as storage. See `LocalShift`.
+    mg_terrace_step : 0.15
+        Where that lets stars share their maps, a smooth material is rounded to `Terraces` that
+        differ by this fraction. 0 keeps it as it is.
     mg_lag : unset
         Unless it is given, `ScaledKSP` has the levels kept for as long as that pays, while dt stays
         within a factor of 4. Under any other KSP it is 1.25.
@@ -97,6 +101,7 @@ class MultigridPC(MultigridBase):
         self._solves_parents = options.flag("mg_parent_solves", True)
         self._local_shift = 0.0 if self._is_refined else options.number("mg_local_shift", 0.03)
         self._may_defer = options.flag("mg_defer_sweeps", True) and smooths_twice(options)
+        self._terrace_step = options.number("mg_terrace_step", 0.15)
         self._sweep_factor = options.number("mg_sweep_factor", 1, least=1)
         self._coarse_limit = int(
             options.number("mg_coarse_eq_limit", self._default_limit(), least=1)
@@ -195,6 +200,7 @@ class MultigridPC(MultigridBase):
         self._elements: list[ElementMatrices | None] = [None] * len(self.levels)
         self._agglomerated: AgglomeratedLevels | None = None
         self._agglomerated_for: int | None = None
+        self._terraced_for: int | None = None
 
     def _coarsen_elements(self, finest: ElementMatrices | None) -> None:
         """Give each level its element matrices, if the finest has new ones."""
@@ -207,7 +213,11 @@ class MultigridPC(MultigridBase):
 
     def build_cycle(self, pc: PETSc.PC, operator: BiotOperator) -> None:
         self._cycle_levels: list[CycleLevel] = []  # first, so that the old ones' memory is free
-        table = shifted_properties(operator, self.shift)
+        if self._terraced_for != self.system.revision:
+            self._terraces = Terraces(operator, self._terrace_step)
+            self._terraced_for = self.system.revision
+        table = self._terraces.finest(operator.layout, operator.properties)
+        table = shifted_properties(operator, self.shift, table)
         extras = self._coarsen_extra(operator)
         if pc.comm.tompi4py().allreduce((table["storage"] <= 0).any()):
             raise InputError(
@@ -218,6 +228,8 @@ class MultigridPC(MultigridBase):
         if local_shift and overstates_storage(operator, table):
             local_shift = 0  # it would hide the error in the mean pressure of a tight pocket
         tables = coarsen_properties(self.levels, table)
+        for index, level in enumerate(self.levels[:-1]):
+            tables[index] = self._terraces.coarser(level.layout, tables[index])
         add_leakage(self.levels, tables, operator)
         self._coarsen_elements(operator.stored)
         operators = [
@@ -337,5 +349,6 @@ class MultigridPC(MultigridBase):
             kind = "stored" if self.operator.stored else "auto (closed form)"
             describe(viewer, f"mg_operator: {kind}", f"mg_parent_solves: {self._solves_parents}")
             describe(viewer, f"mg_local_shift: {self._local_shift:g}")
+            describe(viewer, f"mg_terrace_step: {self._terrace_step:g} ({self._terraces.step:g})")
             describe(viewer, f"mg_defer_sweeps: {self._may_defer}")
         super().view(pc, viewer)

@@ -26,11 +26,10 @@ INLINE void keep_pivot(int k, const double *pivot, float *triangle, double *sums
   }
 }
 
-/* The sums of neighbours in a, and then those in b. */
-INLINE void pair_sums(const lanes *first, const lanes *second, lanes *sums) {
+/* Add the lanes that are `apart`. The lower lane of each pair gets the first vector's sum, and the upper the second's. */
+INLINE void pair_sums(int apart, const lanes *first, const lanes *second, lanes *sums) {
   const lanes a = *first, b = *second;
-  *sums = GATHER(2 * l < LANES ? a[2 * l % LANES] : b[2 * l % LANES]) +
-          GATHER(2 * l < LANES ? a[2 * l % LANES + 1] : b[2 * l % LANES + 1]);
+  *sums = GATHER(l & apart ? b[l ^ apart] : a[l]) + GATHER(l & apart ? b[l] : a[l ^ apart]);
 }
 
 /* result = V V^T rhs. The terms of V^T rhs nearly cancel, so that is in double. */
@@ -47,7 +46,7 @@ INLINE void product_triangle(const float *triangle, int64_t ahead, const int32_t
       const narrow part = ((const narrow *)entries)[piece];
       dot[c] += GATHER(part[l]) * b[row * PIECES + piece]; /* one instruction, unlike `__builtin_convertvector` */
     }
-    UNROLLED(round, __builtin_ctz(LANES)) UNROLLED(c, TILE / 2 >> round) pair_sums(dot + 2 * c, dot + 2 * c + 1, dot + c);
+    UNROLLED(round, __builtin_ctz(LANES)) UNROLLED(c, TILE / 2 >> round) pair_sums(1 << round, dot + 2 * c, dot + 2 * c + 1, dot + c);
     UNROLLED(piece, PIECES) ((narrow *)y[column])[piece] = __builtin_convertvector(dot[piece], narrow);
   }
   for (int i = 0; i < padded(n); i += STRIP) {

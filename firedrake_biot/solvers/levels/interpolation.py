@@ -39,7 +39,7 @@ def _passing_fluxes(
     coarse: CondensedOperator, fine: CondensedOperator, transfer: Transfer, inverse: Blocks
 ) -> Blocks | None:
     """The fluxes inside each parent that even out the pressure of a unit demand, if any has to."""
-    layout, children, facets = fine.layout, transfer.children.T, transfer.inner_fluid_facets
+    layout, children, facets = fine.layout, transfer.children.T.copy(), transfer.inner_fluid_facets
     storages = fine.properties["storage"][children]
     is_uneven = storages.max(axis=0) > (1 + _ROUNDING) * storages.min(axis=0)
     # A parent that leaks has less than its children's mean, and `add_leakage` says why.
@@ -52,8 +52,9 @@ def _passing_fluxes(
     loads, fluxes = np.zeros((2, layout.owned))
     fine.condense(shares, loads)
     inverse.add_product(loads, fluxes)
-    parents = np.arange(len(facets))
-    return Blocks(layout.kernels, facets, parents[:, None], fluxes[facets, None], parents)
+    parents, facets = np.flatnonzero(is_uneven), facets[is_uneven]
+    kinds = np.arange(len(parents))
+    return Blocks(layout.kernels, facets, parents[:, None], fluxes[facets, None], kinds)
 
 
 class ParentSolves:

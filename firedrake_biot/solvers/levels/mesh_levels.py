@@ -60,20 +60,9 @@ def boundary_conductances(operator: BiotOperator, pieces: Pieces) -> np.ndarray:
 
     There is one for each piece. It is zero for a piece that is sealed.
     """
-    layout, cells = operator.layout, slice(operator.layout.cell_count)
-    facets, signs = layout.fluid_facets[cells], layout.signs[cells]
-    unpaired = layout.total(facets, signs)
-    rows, conductances = np.flatnonzero(unpaired[: layout.owned]), np.zeros(layout.size)
-    conductances[rows] = operator.basis[rows] ** 2 * reciprocal(operator.diagonal[rows])
-    return pieces.total(conductances[facets].sum(axis=1))
-
-
-def _diameter(layout: Layout) -> float:
-    """Twice the largest distance from the centre, which no rotation changes."""
-    points = layout.coordinates[: layout.vertex_count]
-    centre = layout.comm.allreduce(points.sum(axis=0)) / layout.comm.allreduce(len(points))
-    radius = np.linalg.norm(points - centre, axis=1).max(initial=0)
-    return 2 * layout.comm.allreduce(radius, MPI.MAX)
+    cells, rows = operator.layout.outer_facets
+    conductances = operator.basis[rows] ** 2 * reciprocal(operator.diagonal[rows])
+    return pieces.total(np.bincount(cells, conductances, operator.layout.cell_count))
 
 
 def swelling(table: np.ndarray, dim: int) -> np.ndarray:
@@ -81,13 +70,15 @@ def swelling(table: np.ndarray, dim: int) -> np.ndarray:
     return table["alpha"] ** 2 / (table["lame"] + 2 * table["shear"] / dim)
 
 
-def shifted_properties(operator: BiotOperator, shift: float) -> np.ndarray:
-    """Return an operator's `property_table`, with more storage.
+def shifted_properties(
+    operator: BiotOperator, shift: float, table: np.ndarray | None = None
+) -> np.ndarray:
+    """Return an operator's `property_table`, or one in its place, with more storage.
 
     What is added is `shift` times the storage that the solid and the slowest drainage give in
     effect. It lets the pressure be eliminated, has the right units, and costs few iterations.
     """
-    layout, table = operator.layout, operator.properties.copy()
+    layout, table = operator.layout, (operator.properties if table is None else table).copy()
     if shift == 0:
         return table
     comm, dim = layout.comm, layout.dim
@@ -95,7 +86,7 @@ def shifted_properties(operator: BiotOperator, shift: float) -> np.ndarray:
     storage += shift * swelling(table, dim)
     if operator.dt > 0:
         permeance = dim / np.einsum("cii->c", table["resistivity"])
-        drainage = comm.allreduce(permeance.min(initial=np.inf), MPI.MIN) / _diameter(layout) ** 2
+        drainage = comm.allreduce(permeance.min(initial=np.inf), MPI.MIN) / layout.diameter ** 2
         pieces = Pieces(layout.mesh)
         volumes = pieces.total(layout.measures[: layout.cell_count])
         rates = boundary_conductances(operator, pieces) / volumes

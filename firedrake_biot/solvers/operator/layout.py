@@ -7,6 +7,7 @@ import numpy as np
 from firedrake import Function, MeshGeometry, VectorFunctionSpace
 from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from firedrake_biot._sparse import table
 from firedrake_biot.mesh.checks import holds_whole_stars
@@ -179,6 +180,21 @@ class Layout(Distribution):
     def fluid_facets(self) -> np.ndarray:
         """The flux unknown on each facet of each cell."""
         return self.dofs[:, -self.dim - 1 :]
+
+    @cached_property
+    def outer_facets(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each owned flux on the boundary, its cell and its unknown."""
+        facets, signs = self.fluid_facets[: self.cell_count], self.signs[: self.cell_count]
+        cells, sides = np.nonzero((self.total(facets, signs)[facets] != 0) & (facets < self.owned))
+        return cells, facets[cells, sides]
+
+    @cached_property
+    def diameter(self) -> float:
+        """Twice the largest distance from the centre, which no rotation changes."""
+        points = self.coordinates[: self.vertex_count]
+        centre = self.comm.allreduce(points.sum(axis=0)) / self.comm.allreduce(len(points))
+        radius = np.linalg.norm(points - centre, axis=1).max(initial=0)
+        return 2 * self.comm.allreduce(radius, MPI.MAX)
 
     @cached_property
     def cell_ghosts(self) -> Ghosts:

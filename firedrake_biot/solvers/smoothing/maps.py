@@ -174,7 +174,8 @@ class Maps:
 
         Each update is `factor` times the exact one. With `change`, it goes there and x stays.
         """
-        kernels, streams = self.sets.kernels, self.nbytes > CACHE_BYTES
+        kernels = self.sets.kernels
+        streams = self.nbytes > CACHE_BYTES and 2 * self.distinct > self.sets.count
         kernel = kernels.sweep_double if self.precision == "double" else kernels.sweep_rounded
         sweep = kernel.bind(
             maps=self._maps, streams=streams, rhs=rhs, factor=factor, x=x, change=change

@@ -85,16 +85,21 @@ class StarMaps(Maps):
         return "half" if streams and (layout.dim == 3 or not layout.is_refined) else "single"
 
 
+def cell_keys(layout: Layout, table: np.ndarray) -> np.ndarray:
+    """A hash of each cell's shape and its row of a `property_table`, to about single precision."""
+    keys = hash_rows(as_columns(table).view(np.uint64) >> np.uint64(30))
+    return keys + layout.shape_keys * np.uint64(0x9E3779B97F4A7C15)
+
+
 def _keys(operator: CondensedOperator, stars: Stars) -> np.ndarray:
     """A hash of each star, equal for stars whose maps agree to about single precision."""
     layout = operator.layout
-    cell_keys = hash_rows(as_columns(operator.properties).view(np.uint64) >> np.uint64(30))
-    cell_keys += layout.shape_keys * np.uint64(0x9E3779B97F4A7C15)
+    of_cells = cell_keys(layout, operator.properties)
     if operator.stored:
-        cell_keys += operator.stored.keys
+        of_cells += operator.stored.keys
     if (extra := operator.local_extra) is not None:
         special = np.flatnonzero((np.diff(extra.indptr) > 0)[layout.dofs].any(axis=1))
-        cell_keys[special] += special.astype(np.uint64) + np.uint64(1)
+        of_cells[special] += special.astype(np.uint64) + np.uint64(1)
     keys = stars.hashes.copy()
-    layout.kernels.hash_stars(stars=stars.around, cell_keys=cell_keys, hashes=keys)
+    layout.kernels.hash_stars(stars=stars.around, cell_keys=of_cells, hashes=keys)
     return keys
