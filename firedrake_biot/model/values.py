@@ -1,10 +1,11 @@
 """Users' values as UFL expressions, and how to tell when they have changed."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from copy import copy
 from functools import wraps
 from numbers import Real
-from typing import Any, ParamSpec, Self, TypeAlias, TypeVar
+from typing import Any, ClassVar, ParamSpec, Self, TypeAlias, TypeVar
 from weakref import WeakKeyDictionary, WeakSet, ref
 
 import numpy as np
@@ -12,6 +13,7 @@ import ufl
 from firedrake import Constant, Function, MeshGeometry
 from mpi4py import MPI
 from pyadjoint import AdjFloat, annotate_tape, stop_annotating
+from pyop2 import Dat
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
@@ -231,6 +233,8 @@ class ChangeDetector:
     Firedrake misses those too, so a Function that has changed gets its halo exchanged again.
     """
 
+    _period: ClassVar[object] = None  # stands for the present block of `looking_once`
+
     def __init__(
         self,
         expressions: Iterable[ufl.core.expr.Expr],
@@ -241,15 +245,29 @@ class ChangeDetector:
         watched = in_order(variables(expressions) - variables(ignoring))
         self._watched = [part for variable in watched for part in variable.dat]
         self._values: list[bytearray] | None = None
+        self._looks: list[object] = []
+
+    @classmethod
+    @contextmanager
+    def looking_once(cls) -> Iterator[None]:
+        """For a block that writes through no kept array, trust the counters after a first look."""
+        outer, cls._period = cls._period, object()
+        try:
+            yield
+        finally:
+            cls._period = outer
 
     def changed(self) -> bool:
         """Say, alike on every rank, whether anything changed. The first call says yes."""
         # A bytearray compares with a buffer without a copy, but only with a contiguous one.
         values = [np.ascontiguousarray(part.data_ro).data for part in self._watched]
+        looks = [self._look_at(part) for part in self._watched]
         if self._values is None:
             bits = -1
         else:
-            bits = sum((self._values[i] != value) << i for i, value in enumerate(values))
+            unsure = (i for i, look in enumerate(looks) if not look or look != self._looks[i])
+            bits = sum((self._values[i] != values[i]) << i for i in unsure)
+        self._looks = looks
         if bits:
             self._values = list(map(bytearray, values))
         bits = self._comm.allreduce(bits, MPI.BOR)
@@ -257,6 +275,10 @@ class ChangeDetector:
             if bits >> i & 1:
                 part.halo_valid = False
         return bool(bits)
+
+    def _look_at(self, part: object) -> object:
+        """A token that comes back only while some data cannot have changed, or None."""
+        return (self._period, part.dat_version) if self._period and isinstance(part, Dat) else None
 
     def follow(self, update: Callable[[], object]) -> None:
         """Call `update` if anything has changed since it last succeeded."""

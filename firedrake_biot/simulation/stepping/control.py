@@ -15,7 +15,7 @@ from firedrake_biot.simulation.results.state import State
 from firedrake_biot.simulation.stepping.schemes import GAMMA, Step
 
 _SAFETY, _LEAST_GROWTH, _MOST_GROWTH, _MOST_SHRINKING = 0.85, 1.4, 5.0, 0.05
-_UNRESOLVED = 0.1  # of the change: so large an error falls no faster than the step does
+_UNRESOLVED = 0.1  # of the change: so large an error shows a step that resolves nothing
 _NOISE = 1e-9  # of the whole state: the linear solver cannot be trusted below this
 
 
@@ -64,7 +64,7 @@ class StepControl:
         self.dt = 1 / rate if rate else np.inf
         return True
 
-    def judge(self, step: Step, tolerance: float) -> None:
+    def judge(self, step: Step, tolerance: float, is_retry: bool) -> None:
         """Compare a step of `sdirk2` with the line through its first stage, and size the next."""
         dt = sum(stage.duration for stage in step.stages)
         (start, _), (early, _), (content, pressure) = (
@@ -82,7 +82,8 @@ class StepControl:
         factor = _SAFETY * (allowed / error) ** 0.5 if error else np.inf
         if not accepted:
             self.dt = dt * max(0.8 * factor, _MOST_SHRINKING)
-            if error > _UNRESOLVED * max(self.scale, change):
+            if is_retry or error > _UNRESOLVED * max(self.scale, change):
+                # As after a jump in the loads, the error falls no faster than the step does.
                 self.dt = min(self.dt, dt * max(factor**2, _MOST_SHRINKING**2))
             raise StepTooLong
         if self.dt == np.inf or factor * dt >= _LEAST_GROWTH * self.dt:
@@ -98,5 +99,8 @@ class StepControl:
         storage = material.storage + material.alpha**2 / (material.lame + 2 * material.shear)
         capacity = storage[cells.indices] * cells.volumes
         stiffness = np.divide(1, capacity, out=np.zeros_like(capacity), where=capacity > 0)
-        energies = np.square(contents) @ stiffness + np.square(pressures) @ capacity
-        return cells.mesh.comm.allreduce(energies) ** 0.5
+        energies = [
+            content**2 @ stiffness + pressure**2 @ capacity
+            for content, pressure in zip(contents, pressures, strict=True)
+        ]
+        return cells.mesh.comm.allreduce(np.array(energies)) ** 0.5

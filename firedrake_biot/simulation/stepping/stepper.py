@@ -10,6 +10,7 @@ from firedrake import Function
 from firedrake_biot.errors import ConvergenceError, InputError
 from firedrake_biot.model.problem import BiotProblem
 from firedrake_biot.model.tables import SAME_TIME
+from firedrake_biot.model.values import ChangeDetector
 from firedrake_biot.simulation.results.kept_stress import KeptStress
 from firedrake_biot.simulation.results.response import Memory
 from firedrake_biot.simulation.results.state import Moment, State
@@ -170,7 +171,9 @@ class Stepper:
     def _advance(
         self, scheme: Scheme, dt: float, time: float, judge: Callable[[Step], None] | None = None
     ) -> None:
-        with self.transaction():
+        # Nonlinear laws are the user's code, which runs within the step.
+        looks_once = ChangeDetector.looking_once if self._state.response is None else nullcontext
+        with looks_once(), self.transaction():
             if dt:
                 self._undrained = None  # two preconditioners need not share the memory for long
             elif self._undrained is None:
@@ -204,10 +207,11 @@ class Stepper:
         if is_among(now, schedule.corners):
             control.dt = np.inf
         failures = 0
-        for _ in range(50):
+        for attempt in range(50):
             dt, time = next_step(now, stop, min(control.dt, schedule.longest), dt)
+            judge = partial(control.judge, tolerance=tolerance, is_retry=attempt > 0)
             try:
-                self._advance(sdirk2, dt, time, partial(control.judge, tolerance=tolerance))
+                self._advance(sdirk2, dt, time, judge)
                 return dt
             except StepTooLong:
                 pass

@@ -216,8 +216,7 @@ class MultigridPC(MultigridBase):
         if self._terraced_for != self.system.revision:
             self._terraces = Terraces(operator, self._terrace_step)
             self._terraced_for = self.system.revision
-        table = self._terraces.finest(operator.layout, operator.properties)
-        table = shifted_properties(operator, self.shift, table)
+        table = shifted_properties(operator, self.shift, self._terraces.finest(operator))
         extras = self._coarsen_extra(operator)
         if pc.comm.tompi4py().allreduce((table["storage"] <= 0).any()):
             raise InputError(

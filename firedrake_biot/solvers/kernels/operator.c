@@ -33,23 +33,23 @@ INLINE void probe(const Batch *b, int k, lanes column[NDOF]) {
   cell_action(b, unit, &no_pressure, column, NULL);
 }
 
+/* The cells are consecutive. */
 INLINE void add_batch(const Cells *cells, const Batch *batch, const int64_t id[LANES], int count, const double *x,
                       const double *pressure, double *y, double *mass) {
-  lanes in[NDOF], out[NDOF], p = {0}, balance;
+  lanes ALIGNED in[NDOF], out[NDOF], p = {0}, balance;
   UNROLLED(k, NDOF) in[k] = GATHER(x[cells->dofs[id[l]][k]]);
   if (pressure) p = GATHER(pressure[id[l]]);
   cell_action(batch, in, pressure ? &p : NULL, out, &balance);
-  EACH(l, count) {
-    const int32_t *dofs = cells->dofs[id[l]];
-    UNROLLED(k, NDOF) y[dofs[k]] += ((const double *)out)[k * LANES + l];
-    if (mass) mass[id[l]] = balance[l];
-  }
+  UNROLLED(k, NDOF) EACH(l, count) y[cells->dofs[id[0] + l][k]] += ((const double *)out)[k * LANES + l];
+  if (mass) memcpy(mass + id[0], &balance, count * sizeof(double));
 }
 
 /* Add the action of the first `count` cells to y. Without pressures, it is the condensed one. */
 KERNEL void add_action(const Cells *cells, int count WHERE(count <= cells.count), const double *x LENGTH(cells.size),
                        const double *pressure OPTIONAL LENGTH(count), double *y LENGTH(cells.size), double *mass OPTIONAL LENGTH(count)) {
-  Batch batch;
+  const Cells copy = *cells; /* which no write to y can change */
+  cells = &copy;
+  Batch batch ALIGNED;
   int64_t first = 0;
   /* In whole batches the compiler sees that the cells are consecutive, and spares their addresses. */
   for (; first + LANES <= count; first += LANES) {

@@ -8,7 +8,7 @@ from firedrake.petsc import PETSc
 from firedrake_biot.solvers.krylov.sketch import Sketch
 from firedrake_biot.solvers.operator.cellwise import BiotOperator
 
-_KEPT = 0.75  # the share of a full space that outlives a compression
+_KEPT = 0.625  # the share of a full space that outlives a compression
 _FADING = 1e-6  # of a solution's claim to be kept, over as many solves as there are vectors
 _DEPENDENT = 1e-12  # a singular value this far below the largest is rounding
 _LEAST_GAIN = 1.2  # a guess that divides the residual by less is not worth forming

@@ -134,6 +134,7 @@ class ScaledKSP:
         refinement = "ksp_orthogonalization_cgs_refinement_type"
         with Options(inner).defaulted(refinement, "refine_ifneeded"):
             inner.setFromOptions()
+        self._scaled.weighs_solution = (inner.getType(), inner.pc.getType()) != ("fgmres", "python")
         return inner
 
     def _follow_operator(self, ksp: PETSc.KSP, inner: PETSc.KSP, system: BiotSystem) -> None:
@@ -164,7 +165,6 @@ class ScaledKSP:
         """The free part of the state from which Firedrake will subtract the solution, or zero."""
         context = dmhooks.get_appctx(ksp.getDM()) if ksp.getDM().handle else None
         scaled = self._scaled.inverse.duplicate()
-        scaled.set(0)
         if context is not None and self._scaling != "none":
             with context.appctx["state"].dat.vec_ro as state:
                 if state.getSize() == scaled.getSize():
@@ -182,13 +182,14 @@ class ScaledKSP:
 
         # The scaled system is for the correction to what the caller gave.
         guessed = ksp.getInitialGuessNonzero()
-        residual, reference = self._start(b, x if guessed else None)
+        unscaled, residual, reference = self._start(b, x if guessed else None)
         goal = first_goal = Goal.of(ksp, reference, rounding)
         context = ksp.pc.getPythonContext() if ksp.pc.getType() == "python" else None
         self._lagging = context if isinstance(context, Lagging) else None
         given, ksp.its = self._guess, 0
-        if (recalled := self._recall(residual)) is not None:
-            state.axpy(-1, self._guess * self._scaled.inverse)
+        if (recalled := self._recall(unscaled, residual)) is not None:
+            self._scaled.work.pointwiseMult(self._guess, self._scaled.inverse)
+            state.axpy(-1, self._scaled.work)
             fair = fair_reference(system, state, recalled)
             first_goal = Goal.of(ksp, min(reference, fair), rounding)
         ksp.setInitialGuessNonzero(False)
@@ -259,40 +260,39 @@ class ScaledKSP:
         if self._lagging is not None:
             self._lagging.after_solve(earlier - first, decades_above(start, ksp.norm))
 
-    def _start(self, b: PETSc.Vec, guess: PETSc.Vec | None) -> tuple[PETSc.Vec, float]:
-        """Keep a guess if it beats zero. Return the residual, and the norm that rtol multiplies."""
-        self._guess, residual = None, self._residual(b, None)
-        reference = residual.norm()
-        if guess is not None and (better := self._residual(b, guess)).norm() < reference:
-            self._guess, residual = guess.copy(), better
-            if self._refers_to_guess:
-                reference = better.norm()
-        return residual, reference
+    def _start(self, b: PETSc.Vec, guess: PETSc.Vec | None) -> tuple[PETSc.Vec, PETSc.Vec, float]:
+        """Keep a guess if it beats zero.
 
-    def _recall(self, residual: PETSc.Vec) -> PETSc.Vec | None:
+        Return the residual, the same scaled, and the norm that rtol multiplies.
+        """
+        self._guess, residual = None, b.duplicate()
+        residual.pointwiseMult(b, self._scaled.weights)
+        reference = residual.norm()
+        if guess is None or not (better := self._residual(residual, guess)).norm() < reference:
+            return b, residual, reference
+        self._guess = guess.copy()
+        if self._refers_to_guess:
+            reference = better.norm()
+        return better * self._scaled.inverse, better, reference
+
+    def _recall(self, unscaled: PETSc.Vec, residual: PETSc.Vec) -> PETSc.Vec | None:
         """Improve the guess from earlier solutions if they help, and return its true residual."""
         norm = residual.norm()
         self._remembers = self._memory > 0 and 0 < norm < inf
-        if not self._remembers:
+        if not self._remembers or (guess := self._corrections.guess(unscaled, norm)) is None:
             return None
-        better = residual * self._scaled.inverse
-        if (guess := self._corrections.guess(better, norm)) is None:
-            return None
-        self._scaled.matrix.mult(guess, better)
-        better.pointwiseMult(better, self._scaled.weights)
-        better.aypx(-1, residual)
-        if not better.norm() < norm:
+        if not (better := self._residual(residual, guess)).norm() < norm:
             return None
         self._guess = guess if self._guess is None else self._guess + guess
         return better
 
-    def _residual(self, b: PETSc.Vec, x: PETSc.Vec | None) -> PETSc.Vec:
-        residual = b.copy()
-        if x is not None:
-            self._scaled.matrix.mult(x, residual)
-            residual.aypx(-1, b)
-        residual.pointwiseMult(residual, self._scaled.weights)
-        return residual
+    def _residual(self, before: PETSc.Vec, correction: PETSc.Vec) -> PETSc.Vec:
+        """What a correction leaves of a scaled residual. Its unscaled image is left in `work`."""
+        scaled, after = self._scaled, before.duplicate()
+        scaled.matrix.mult(correction, scaled.work)
+        after.pointwiseMult(scaled.work, scaled.weights)
+        after.aypx(-1, before)
+        return after
 
     def _finish(
         self, inner: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, tolerance: float
@@ -304,21 +304,22 @@ class ScaledKSP:
         claims = inner.reason in (_REASONS.CONVERGED_RTOL, _REASONS.CONVERGED_ATOL)
         is_checked = claims and self._scaling != "none"  # unscaled, rounding is of unknown size
         remainder = None
+        self._scaled.unscale(x)
         if inner.its and inner.reason > 0 and (is_checked or self._remembers):
-            correction, image = x * self._scaled.weights, b.duplicate()
-            self._scaled.matrix.mult(correction, image)
-            residual = image * self._scaled.weights
-            residual.aypx(-1, b)
-            rounding = min(1e3 * np.finfo(float).eps * x.norm(), 1e-3 * b.norm())
-            if is_checked and not residual.norm() <= 10 * max(inner.norm, tolerance) + rounding:
-                remainder = residual
+            residual = self._residual(b, x)
             if self._remembers:
-                self._corrections.add(correction, image)
-        self._unscale(x)
+                self._corrections.add(x, self._scaled.work)
+            excess = residual.norm() - 10 * max(inner.norm, tolerance)
+            if is_checked and not (excess <= 0 or excess <= self._rounding(b, x)):
+                remainder = residual
+        self._add_guess(x)
         return remainder
 
-    def _unscale(self, x: PETSc.Vec) -> None:
-        x.pointwiseMult(x, self._scaled.weights)
+    def _rounding(self, b: PETSc.Vec, x: PETSc.Vec) -> float:
+        """The most of a correction's true residual that can be put down to rounding."""
+        return min(1e3 * np.finfo(float).eps * (x * self._scaled.inverse).norm(), 1e-3 * b.norm())
+
+    def _add_guess(self, x: PETSc.Vec) -> None:
         if self._guess is not None:
             x.axpy(1, self._guess)
 
@@ -327,7 +328,8 @@ class ScaledKSP:
             ksp.getSolution().copy(x)
         else:
             self._inner.buildSolution(x)
-            self._unscale(x)
+            self._scaled.unscale(x)
+            self._add_guess(x)
 
     def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
         describe(

@@ -60,8 +60,12 @@ class Sketch:
         return len(self._shares)
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
-        """Return the sums over all ranks."""
-        sums = self._matrix @ residual
+        """Return the sums over all ranks. A short residual is the last rows, after zeros."""
+        matrix, count = self._matrix, len(residual)
+        if first := matrix.shape[1] - count:
+            last = (matrix.data[first:], matrix.indices[first:], matrix.indptr[: count + 1])
+            matrix = csc_array(last, shape=(len(self), count))
+        sums = matrix @ residual
         self._comm.Allreduce(MPI.IN_PLACE, sums)
         return sums
 

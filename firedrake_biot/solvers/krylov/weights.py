@@ -39,23 +39,38 @@ def schur_diagonal(matrix: PETSc.Mat, pressures: PETSc.IS) -> np.ndarray:
 
 
 class Weighted:
-    """An operator and a preconditioner, both seen through diagonal weights."""
+    """An operator and a preconditioner, both seen through diagonal weights.
+
+    Attributes
+    ----------
+    weighs_solution
+        Whether the columns have them too. That keeps the symmetry, of which FGMRES makes no use.
+    work
+        A vector that any product spoils.
+    """
 
     def __init__(self, matrix: PETSc.Mat, pc: PETSc.PC) -> None:
-        self.matrix, self.pc = matrix, pc
-        self.weights, self.inverse, self._work = (matrix.createVecLeft() for _ in range(3))
+        self.matrix, self.pc, self.weighs_solution = matrix, pc, True
+        self.weights, self.inverse, self.work = (matrix.createVecLeft() for _ in range(3))
 
     def mult(self, mat: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._work.pointwiseMult(x, self.weights)
-        self.matrix.mult(self._work, y)
+        if self.weighs_solution:
+            self.work.pointwiseMult(x, self.weights)
+        self.matrix.mult(self.work if self.weighs_solution else x, y)
         y.pointwiseMult(y, self.weights)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._work.pointwiseMult(x, self.inverse)
+        self.work.pointwiseMult(x, self.inverse)
         nullspace = self.pc.getOperators()[0].getNullSpace()
         if nullspace.handle:
-            nullspace.remove(self._work)
-        self.pc.apply(self._work, y)
+            nullspace.remove(self.work)
+        self.pc.apply(self.work, y)
         if nullspace.handle:
             nullspace.remove(y)
-        y.pointwiseMult(y, self.inverse)
+        if self.weighs_solution:
+            y.pointwiseMult(y, self.inverse)
+
+    def unscale(self, x: PETSc.Vec) -> None:
+        """Turn a solution of this system into one of the operator's own."""
+        if self.weighs_solution:
+            x.pointwiseMult(x, self.weights)

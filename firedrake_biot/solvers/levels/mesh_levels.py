@@ -73,12 +73,12 @@ def swelling(table: np.ndarray, dim: int) -> np.ndarray:
 def shifted_properties(
     operator: BiotOperator, shift: float, table: np.ndarray | None = None
 ) -> np.ndarray:
-    """Return an operator's `property_table`, or one in its place, with more storage.
+    """Add storage to a copy of an operator's `property_table`, or to a `table` in its place.
 
     What is added is `shift` times the storage that the solid and the slowest drainage give in
     effect. It lets the pressure be eliminated, has the right units, and costs few iterations.
     """
-    layout, table = operator.layout, (operator.properties if table is None else table).copy()
+    layout, table = operator.layout, operator.properties.copy() if table is None else table
     if shift == 0:
         return table
     comm, dim = layout.comm, layout.dim

@@ -36,6 +36,13 @@ def property_table(coefficients: Coefficients, dt: float) -> np.ndarray:
     return table
 
 
+def with_other_dt(table: np.ndarray, dt: float, other: float) -> np.ndarray:
+    """Return a copy of a `property_table` for another step."""
+    table = table.copy()
+    table["resistivity"] *= (dt or 1.0) / (other or 1.0)
+    return table
+
+
 class CellOperator:
     """What the full and the condensed operator share.
 
@@ -166,8 +173,10 @@ class BiotOperator(CellOperator):
         np.multiply(now[:owned], basis[:owned], out=x)
         x[first:] *= self.dt
         self._act(now[owned:], None)
-        residual.array_w[:owned] += self._y[:owned] * self.basis
-        x[:first] = (now[:first] - before[:first]) * basis[:first]
+        self._y[:owned] *= self.basis
+        residual.array_w[:owned] += self._y[:owned]
+        np.subtract(now[:first], before[:first], out=x[:first])
+        x[:first] *= basis[:first]
         residual.array_w[owned:] -= self.demands(x) + self.capacity * (now[owned:] - before[owned:])
 
     @property
@@ -224,11 +233,11 @@ class BiotOperator(CellOperator):
         return shares
 
     def inflows(self, x: np.ndarray) -> np.ndarray:
-        """The part of the product with x that its fluxes add to the mass balance."""
-        owned, first, product = self.layout.owned, self.layout.solid_count, np.zeros(len(x))
-        self._x[:first], self._x[first:owned] = 0, x[first:owned] * self.basis[first:]
-        product[owned:] = -self.demands(self._x[:owned])
-        return product
+        """What the fluxes of x add to each cell's row of the product."""
+        owned, first = self.layout.owned, self.layout.solid_count
+        self._x[:first] = 0
+        np.multiply(x[first:owned], self.basis[first:], out=self._x[first:owned])
+        return -self.demands(self._x[:owned])
 
 
 class CondensedOperator(CellOperator):

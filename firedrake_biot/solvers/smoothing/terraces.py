@@ -6,36 +6,38 @@ Only the preconditioner sees them. An error of a few percent in a coefficient co
 import numpy as np
 from mpi4py import MPI
 
-from firedrake_biot.solvers.operator.cellwise import CellOperator
+from firedrake_biot.solvers.operator.cellwise import CellOperator, with_other_dt
 from firedrake_biot.solvers.operator.layout import Layout
 from firedrake_biot.solvers.smoothing.stars import cell_keys
 
-_MANY_MAPS = 10_000  # fewer are quickly built, and in 2D they stay in the cache
+_MANY_MAPS = 20_000  # fewer are quickly built, and terraces would leave most of them different
 _LEAST_SAVING = 2  # in the count of maps
 
 
 class Terraces:
-    """Rounds the tables of a cycle's levels, for as long as the finest has one material.
+    """Rounds the tables of a cycle's levels, for as long as the material stays the same.
 
     Neighbouring terraces differ by the fraction `step`. There are none unless the finest mesh has
     many different stars, of which they would leave far fewer.
     """
 
     def __init__(self, finest: CellOperator, step: float) -> None:
-        layout, table = finest.layout, finest.properties
-        self.step = 0.0 if finest.stored or not _is_large(layout) else step
-        if self.step:
-            count = _count_maps(layout, table)
-            most = count / _LEAST_SAVING
-            if count < _MANY_MAPS or _count_maps(layout, self.finest(layout, table)) > most:
-                self.step = 0.0
+        layout, self.step = finest.layout, step
+        self._table: np.ndarray | None = None
+        if step and not finest.stored and _is_large(layout):
+            if (count := _count_maps(layout, finest.properties)) >= _MANY_MAPS:
+                table = self.coarser(layout, finest.properties)
+                table["storage"] = _rounded(layout, table["storage"], step)
+                if _LEAST_SAVING * _count_maps(layout, table) <= count:
+                    self._table, self._dt = table, finest.dt
+        if self._table is None:
+            self.step = 0
 
-    def finest(self, layout: Layout, table: np.ndarray) -> np.ndarray:
-        """Round a `property_table`."""
-        if self.step:
-            table = self.coarser(layout, table)
-            table["storage"] = _rounded(layout, table["storage"], self.step)
-        return table
+    def finest(self, operator: CellOperator) -> np.ndarray:
+        """Return a `property_table` of its own for the finest operator, at any dt."""
+        if self._table is None:
+            return operator.properties.copy()
+        return with_other_dt(self._table, self._dt, operator.dt)
 
     def coarser(self, layout: Layout, table: np.ndarray) -> np.ndarray:
         """Round all but the storage, which must stay the mean of the children's."""
