@@ -116,8 +116,10 @@ class Cells:
         V = field.function_space()
         if (family := V.ufl_element().family()) not in self._facet_nodes:
             self._facet_nodes[family] = facet_nodes(V)[self.indices].astype(np.intp)
-        coefficients = field.dat.data_ro_with_halos[self._facet_nodes[family]]
-        return coefficients / self.outward_coefficients(field)
+        fluxes = field.dat.data_ro_with_halos.take(self._facet_nodes[family])
+        fluxes *= self._signs
+        fluxes /= coefficient_per_flux(V)
+        return fluxes
 
     def outflows(self, field: Function) -> np.ndarray:
         """The volume that a displacement or a Darcy velocity takes out through each facet."""

@@ -104,7 +104,7 @@ class LocalFields:
         """The volume of fluid that each cell has gained since it had no strain and no pressure."""
         cells, medium = self.cells, self._problem.medium
         if medium.is_isotropic:
-            dilation = np.einsum("cf->c", cells.outflows(self._u)) / cells.volumes
+            dilation = cells.outflows(self._u) @ np.ones(cells.dim + 1) / cells.volumes
             swelling = self._material.alpha[cells.indices] * dilation
         else:
             swelling = (medium.biot_tensors(cells.indices) * self.displacement.strain()).sum((1, 2))

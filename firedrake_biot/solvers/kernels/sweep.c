@@ -33,7 +33,10 @@ INLINE void sweep_in(int precision, const Maps *maps, int streams, const int32_t
     const int s = star_of(solves[k]), n = sets->inner_count[s];
     const int halo = sets->dof_start[s + 1] - sets->dof_start[s] - n;
     const MapBytes *start = maps->start + s;
-    const int64_t to_next = streams ? maps->start[star_of(solves[smaller(k + (DIM == 2 ? 3 : 1), count - 1)])].coupling - start->coupling : 0;
+    const int next = streams ? star_of(solves[smaller(k + (DIM == 2 ? 3 : 1), count - 1)]) : s;
+    const int64_t to_next = maps->start[next].coupling - start->coupling;
+    if (DIM == 3 && streams) /* later sweeps jump about in these long lists */
+      for (int64_t i = sets->dof_start[next]; i < sets->dof_start[next + 1] + PADDING; i += PADDING) __builtin_prefetch(sets->dofs + i);
 #define RELAX(n, halo, to_next_inverse, to_next)                                                            \
   relax(precision, n, halo, sets->dofs + sets->dof_start[s], maps->inverses + start->inverse, to_next_inverse, \
         maps->couplings + start->coupling, to_next, solves[k] < 0 ? rhs : NULL, maps->partials + start->partial, solution, factor, x, change)

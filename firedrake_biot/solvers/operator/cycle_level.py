@@ -61,6 +61,8 @@ class CycleLevel:
         The operator's unknowns on this rank, and those of the level.
     vectors
         For a right-hand side, a solution and a residual.
+    owed_sweeps
+        Those that the smoother has deferred. While there are any, the solution is zero.
     """
 
     def __init__(
@@ -69,7 +71,7 @@ class CycleLevel:
         plan: SweepPlan,
         shift: LocalShift | None = None,
     ) -> None:
-        self.operator, self.plan, self.shift = operator, plan, shift
+        self.operator, self.plan, self.shift, self.owed_sweeps = operator, plan, shift, 0
         space = operator.layout if isinstance(operator, CondensedOperator) else operator.local
         self.owned = self.size = space.owned
         self.vectors = self._condensed_vectors = space.vectors
@@ -79,7 +81,7 @@ class CycleLevel:
             self.vectors = [PETSc.Vec().createMPI(sizes, comm=space.comm) for _ in range(3)]
 
     def mult(self, mat: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        if self.is_deferred(x):
+        if self.owed_sweeps:
             y.set(0)
         elif self.shift is None:
             self.operator.mult(mat, x, y)
@@ -89,10 +91,6 @@ class CycleLevel:
             self.operator.act(source, image, pressure, y.array_w[self.owned :])
             y.array_w[: self.owned] = image.array_r
             y.array_w[self.owned :] += self.shift.held(pressure)
-
-    def is_deferred(self, x: PETSc.Vec) -> bool:
-        """Say whether a solution is zero, and is to stay so until the coarse correction."""
-        return self.plan.defers and x.norm(PETSc.NormType.INFINITY) == 0
 
     def add_mass(self, mass: np.ndarray, rhs: PETSc.Vec) -> None:
         """Complete a right-hand side with that of the mass balance."""

@@ -87,7 +87,6 @@ class SweepKSP:
             raise InputError("SweepKSP smooths the levels of MultigridPC, and nothing else.")
         self._level, operator = level, level.operator
         self._factor = self._relaxation or level.plan.relaxation
-        self._owed = 0  # the sweeps that have been deferred
         self.patches: PatchSweeps | None = None
         self.lines = []
         if not isinstance(operator, CondensedOperator):
@@ -112,12 +111,13 @@ class SweepKSP:
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         ksp.its, ksp.reason = ksp.max_it, PETSc.KSP.ConvergedReason.CONVERGED_ITS
         # Lines are dear, and some need more iterations if they come only after the correction.
-        may_defer = self._type != "additive" and not self.lines
-        if may_defer and not self._owed and self._level.is_deferred(x):
-            self._owed = ksp.max_it
+        level = self._level
+        may_defer = level.plan.defers and self._type != "additive" and not self.lines
+        if may_defer and not level.owed_sweeps and x.norm(PETSc.NormType.INFINITY) == 0:
+            level.owed_sweeps = ksp.max_it
             return
-        sweeps, self._owed = ksp.max_it + self._owed, 0
-        with self._level.condensed(b, x) as (rhs, solution):
+        sweeps, level.owed_sweeps = ksp.max_it + level.owed_sweeps, 0
+        with level.condensed(b, x) as (rhs, solution):
             if self.patches is not None:
                 self.patches.relax(rhs, solution, sweeps, self._factor)
             else:
