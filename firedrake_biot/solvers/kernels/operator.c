@@ -33,15 +33,14 @@ INLINE void probe(const Batch *b, int k, lanes column[NDOF]) {
   cell_action(b, unit, &no_pressure, column, NULL);
 }
 
-/* The cells are consecutive. */
 INLINE void add_batch(const Cells *cells, const Batch *batch, const int64_t id[LANES], int count, const double *x,
                       const double *pressure, double *y, double *mass) {
   lanes ALIGNED in[NDOF], out[NDOF], p = {0}, balance;
   UNROLLED(k, NDOF) in[k] = GATHER(x[cells->dofs[id[l]][k]]);
   if (pressure) p = GATHER(pressure[id[l]]);
   cell_action(batch, in, pressure ? &p : NULL, out, &balance);
-  UNROLLED(k, NDOF) EACH(l, count) y[cells->dofs[id[0] + l][k]] += ((const double *)out)[k * LANES + l];
-  if (mass) memcpy(mass + id[0], &balance, count * sizeof(double));
+  UNROLLED(k, NDOF) EACH(l, count) y[cells->dofs[id[l]][k]] += ((const double *)out)[k * LANES + l];
+  if (mass) EACH(l, count) mass[id[l]] = balance[l];
 }
 
 /* Add the action of the first `count` cells to y. Without pressures, it is the condensed one. */
