@@ -7,11 +7,14 @@ from firedrake_biot.solvers.operator.cycle_level import SweepPlan
 from firedrake_biot.solvers.operator.short_edges import has_grain
 
 _NEARLY_INCOMPRESSIBLE = 1000  # lambda / G, beyond which tetrahedra need more sweeps
+_COMPRESSIBLE = 20  # and up to which `_COARSER_TRIANGLES` costs no iterations
 
 # By dimension.
 _REFINED = {2: SweepPlan(2, 1), 3: SweepPlan(3, 1.35)}
 _UNREFINED = {2: SweepPlan(6, 1.3, 6, defers=False), 3: SweepPlan(3, 1.5, 4)}
 _PATCHES = {2: SweepPlan(2, 1.25), 3: SweepPlan(1, 1.25)}
+# Under a refined 2D mesh, half the sweeps do as well if they overshoot.
+_COARSER_TRIANGLES = SweepPlan(1, 1.4)
 # Where no lines follow a grain, sweeps must carry the error along it. In 2D they are cheap.
 _ALONG_A_GRAIN = SweepPlan(10, 1.65, 10, defers=False)
 
@@ -37,6 +40,10 @@ def plan_sweeps(
         finest = _ALONG_A_GRAIN
     plans = [_PATCHES[dim]] * agglomerated_count
     # Sweeps on coarse meshes cost little, and keep the iterations from growing with the levels.
-    plans += [finest._replace(sweeps=finest.sweeps * depth) for depth in range(mesh_count, 0, -1)]
+    coarser = finest
+    if dim == 2 and is_refined and operator.largest_lame_ratio() <= _COMPRESSIBLE:
+        coarser = _COARSER_TRIANGLES
+    plans += [coarser._replace(sweeps=coarser.sweeps * depth) for depth in range(mesh_count, 1, -1)]
+    plans.append(finest)
     more = 1 if is_isotropic else 1.25
     return [plan._replace(sweeps=round(factor * ceil(more * plan.sweeps))) for plan in plans]
