@@ -39,7 +39,11 @@ from firedrake_biot.solvers.operator.system import has_null_space
 from firedrake_biot.solvers.petsc.database import Options, describe
 from firedrake_biot.solvers.petsc.shells import shell_matrix
 from firedrake_biot.solvers.smoothing.sweep import SweepKSP
-from firedrake_biot.solvers.smoothing.sweep_plan import is_nearly_incompressible, plan_sweeps
+from firedrake_biot.solvers.smoothing.sweep_plan import (
+    is_nearly_incompressible,
+    plan_sweeps,
+    shift_for_tetrahedra,
+)
 from firedrake_biot.solvers.smoothing.terraces import Terraces
 
 
@@ -64,8 +68,8 @@ class MultigridPC(MultigridBase):
 
     PETSc options
     -------------
-    mg_storage_shift : 0.1; on a refined mesh 0.03 in 2D, and 0.05 in 3D if most cells are flat
-        With a tensor for the Biot coefficient it is always 0.1.
+    mg_storage_shift : 0.1, but on a refined mesh 0.03 in 2D, and from 0.05 to 0.35 in 3D
+        As `default_shift` says. With a tensor for the Biot coefficient it is always 0.1.
     mg_local_shift : 0.03
         On a mesh that nobody refined, the share of the drainage within each agglomerate that the
         smoother above it takes as storage. See `LocalShift`.
@@ -159,23 +163,30 @@ class MultigridPC(MultigridBase):
         # The transfers do not keep the divergence that a tensor weighs, so it must not be stiff.
         if self.system.label.medium.properties["biot_coefficient"].ufl_shape:
             return 0.1
+        if not self._is_refined:
+            return 0.1
         # In 2D the cycle is so good that a larger shift would be most of its error.
-        if self._dim == 2 and self._is_refined:
+        if self._dim == 2:
             return 0.03
         # So it is where most cells are flat, and lines solve on them.
-        return 0.05 if self._is_refined and self._is_mostly_flat() else 0.1
+        if flat := self._flat_share():
+            return 0.05 if flat > 0.5 else 0.1
+        return shift_for_tetrahedra(self.system.operator())
 
     def _default_limit(self) -> int:
         # A refined mesh is far larger than its coarsest, which hides a larger factorisation.
         if self._is_refined:
             return {2: 50_000, 3: 20_000}[self._dim]
         # Flat layers coarsen so fast that in 2D their first level is cheap to factorise.
-        return 50_000 if self._dim == 2 and self._is_mostly_flat() else 5000
+        return 50_000 if self._dim == 2 and self._flat_share() > 0.5 else 5000
 
-    def _is_mostly_flat(self) -> bool:
+    def _flat_share(self) -> float:
         operator = self.system.operator()
-        is_flat = operator.is_flat[: operator.layout.cell_count]
-        return operator.layout.comm.allreduce(2 * int(is_flat.sum()) - len(is_flat)) > 0
+        is_flat, total = (
+            operator.is_flat[: operator.layout.cell_count],
+            operator.layout.comm.allreduce,
+        )
+        return total(int(is_flat.sum())) / total(len(is_flat))
 
     @property
     def operators(self) -> list[SparseOperator | CondensedOperator]:

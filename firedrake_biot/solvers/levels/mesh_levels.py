@@ -86,7 +86,7 @@ def shifted_properties(
     storage += shift * swelling(table, dim)
     if operator.dt > 0:
         permeance = dim / np.einsum("cii->c", table["resistivity"])
-        drainage = comm.allreduce(permeance.min(initial=np.inf), MPI.MIN) / layout.diameter ** 2
+        drainage = comm.allreduce(permeance.min(initial=np.inf), MPI.MIN) / layout.diameter**2
         pieces = Pieces(layout.mesh)
         volumes = pieces.total(layout.measures[: layout.cell_count])
         rates = boundary_conductances(operator, pieces) / volumes

@@ -1,6 +1,8 @@
 """How many sweeps each level takes by default, and how far they overshoot. All were measured."""
 
-from math import ceil
+from math import ceil, inf
+
+from mpi4py import MPI
 
 from firedrake_biot.solvers.operator.cellwise import BiotOperator
 from firedrake_biot.solvers.operator.cycle_level import SweepPlan
@@ -22,6 +24,19 @@ _ALONG_A_GRAIN = SweepPlan(10, 1.65, 10, defers=False)
 def is_nearly_incompressible(operator: BiotOperator) -> bool:
     """Say whether a 3D solid is so anywhere. In 2D that needs no more work."""
     return operator.layout.dim == 3 and operator.largest_lame_ratio() > _NEARLY_INCOMPRESSIBLE
+
+
+def shift_for_tetrahedra(operator: BiotOperator) -> float:
+    """The storage shift for a refined 3D mesh with no flat cell.
+
+    In a short step, the eliminated pressure adds the bulk modulus over the shift to lambda, and
+    the sweeps slow down as that grows. More shift costs less than it gains, unless lambda is small.
+    """
+    if operator.stored or is_nearly_incompressible(operator):
+        return 0.1
+    ratios = operator.properties["lame"] / operator.properties["shear"] + 2 / 3
+    least = operator.layout.comm.allreduce(ratios.min(initial=inf), MPI.MIN)
+    return min(max(round(float(least) / 30, 2), 0.1), 0.35)
 
 
 def plan_sweeps(
