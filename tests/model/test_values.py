@@ -253,6 +253,22 @@ def test_a_form_that_does_not_fit_is_refused(message, mistake):
         mistake()
 
 
+@pytest.mark.parallel([1, 2])
+def test_a_detector_that_looks_once_misses_only_kept_arrays_and_only_for_that_while():
+    values, number = field(1.0, "CG", 1), fd.Constant(1.0)
+    kept, detector = values.dat.data, ChangeDetector([values, number], values.comm)
+    detector.changed()
+    kept[:] = 2
+    with ChangeDetector.looking_once():
+        assert [detector.changed(), detector.changed()] == [True, False]
+        for change in (lambda: values.assign(3), lambda: number.assign(3), values.zero):
+            change()
+            assert [detector.changed(), detector.changed()] == [True, False]
+        kept[:] = 4
+        assert not detector.changed()
+    assert detector.changed()
+
+
 @pytest.mark.parallel(2)
 def test_a_write_through_a_kept_array_reaches_the_halo():
     """The first solver sees each write as a change, and the second finds it at its start."""

@@ -165,3 +165,23 @@ def test_levels_that_keep_wasting_iterations_are_built_again(mesh):
     assert set_ups(solver) == 2 and 0 < ksp.its < lagging
     solver.step(14.0)
     assert set_ups(solver) == 3
+
+
+def test_a_sudden_load_wastes_few_tries_before_the_first_chosen_step():
+    solver, tries = biot.BiotSolver(footing(unit_mesh(2, 3), soil(0.45, 1e-9))), []
+    solver.ksp.setMonitor(lambda ksp, iteration, norm: tries.append(iteration == 0))
+
+    def stop(_):
+        if solver.time:
+            raise StopIteration
+
+    with pytest.raises(StopIteration):
+        solver.run(200, monitor=stop, progress=False)
+    assert sum(tries) <= 2 * 3  # two solves in each
+
+
+def test_tetrahedra_with_a_large_lambda_gain_from_their_larger_shift():
+    problem = footing(unit_mesh(3, 3), soil(0.45, 1e-10))
+    usual = biot.solver_parameters("multigrid") | {"mg_storage_shift": 0.1}
+    ours = solved(problem, "multigrid", dt=1e-3)
+    assert ours.iterations < solved(problem, usual, dt=1e-3).iterations

@@ -190,8 +190,7 @@ class StepSystem:
             start = self._previous  # a closure over self would keep the solver alive
 
             def add_step(state: PETSc.Vec, residual: PETSc.Vec) -> None:
-                with start.dat.vec_ro as previous:
-                    system.operator().add_step(state, previous, residual)
+                system.operator().add_step(state, start, residual)
 
         else:
             problem.F = self._form.internal(problem.u, self._previous) - self._loads

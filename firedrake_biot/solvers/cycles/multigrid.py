@@ -182,11 +182,8 @@ class MultigridPC(MultigridBase):
 
     def _flat_share(self) -> float:
         operator = self.system.operator()
-        is_flat, total = (
-            operator.is_flat[: operator.layout.cell_count],
-            operator.layout.comm.allreduce,
-        )
-        return total(int(is_flat.sum())) / total(len(is_flat))
+        is_flat, comm = operator.is_flat[: operator.layout.cell_count], operator.layout.comm
+        return comm.allreduce(int(is_flat.sum())) / comm.allreduce(len(is_flat))
 
     @property
     def operators(self) -> list[SparseOperator | CondensedOperator]:

@@ -130,9 +130,15 @@ class ScaledKSP:
         inner.pc.setType("python")
         inner.pc.setPythonContext(self._scaled)
         self._corrections = Corrections(matrix, self._memory)
-        # A good preconditioner gives nearly dependent directions, so one Gram-Schmidt pass stalls.
-        refinement = "ksp_orthogonalization_cgs_refinement_type"
-        with Options(inner).defaulted(refinement, "refine_ifneeded"):
+        # A good preconditioner gives nearly dependent directions, so one classical pass of
+        # Gram-Schmidt stalls. In a short solve, the modified one is quicker than two.
+        options = Options(inner)
+        is_classical = any(map(options.has_any, ("ksp_orthogonalization_cgs", "ksp_gmres_c")))
+        defaults = {
+            "ksp_orthogonalization": "cgs" if is_classical else "mgs",
+            "ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded",
+        }
+        with options.defaults(defaults):
             inner.setFromOptions()
         self._scaled.weighs_solution = (inner.getType(), inner.pc.getType()) != ("fgmres", "python")
         return inner

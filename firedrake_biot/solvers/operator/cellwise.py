@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from firedrake import Function
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse import csr_array, eye_array
@@ -163,21 +164,22 @@ class BiotOperator(CellOperator):
             self.extra.multAdd(x, y, y)
 
     @PETSc.Log.EventDecorator("BiotResidual")
-    def add_step(self, state: PETSc.Vec, previous: PETSc.Vec, residual: PETSc.Vec) -> None:
+    def add_step(self, state: PETSc.Vec, previous: Function, residual: PETSc.Vec) -> None:
         """Add the action on a state, less the `stored_fluid` of another, to the free rows.
 
         Boundary values count, and `extra` does not.
         """
         owned, first = self.layout.owned, self.layout.solid_count
-        now, before, basis, x = state.array_r, previous.array_r, self.layout.basis, self._x[:owned]
+        now, basis, x = state.array_r, self.layout.basis, self._x[:owned]
         np.multiply(now[:owned], basis[:owned], out=x)
         x[first:] *= self.dt
         self._act(now[owned:], None)
         self._y[:owned] *= self.basis
         residual.array_w[:owned] += self._y[:owned]
-        np.subtract(now[:first], before[:first], out=x[:first])
+        np.subtract(now[:first], previous.dat[0].data_ro, out=x[:first])
         x[:first] *= basis[:first]
-        residual.array_w[owned:] -= self.demands(x) + self.capacity * (now[owned:] - before[owned:])
+        rise = now[owned:] - previous.dat[2].data_ro
+        residual.array_w[owned:] -= self.demands(x) + self.capacity * rise
 
     @property
     def diagonal(self) -> np.ndarray:
